@@ -1,0 +1,1 @@
+"""Compare controllers: the command line, studies, the report and the papers' experiments."""

@@ -1,0 +1,1 @@
+"""Count violations and bound their risk."""

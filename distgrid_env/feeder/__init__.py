@@ -1,0 +1,1 @@
+"""The feeder as plain arrays, and its reader."""

@@ -1,0 +1,116 @@
+"""A feeder as plain arrays, in volts, amperes and siemens. Nothing here needs OpenDSS."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from scipy.sparse import csr_array
+
+from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from distgrid_env.feeder.laws import VoltageLaw
+from distgrid_env.feeder.switchable import Capacitor, Regulator
+
+GROUND = -1
+"""The node index of ground. It indexes a zero appended to a vector of node voltages."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ports:
+    """Pairs of nodes. The ports of one owner are adjacent, and share its power equally."""
+
+    owner: IntArray  # (ports,), ascending
+    nodes: IntArray  # (ports, 2); a port's voltage is the first node's minus the second's
+    base_v: FloatArray  # (ports,), the voltage across the port at 1 pu
+
+
+@dataclass(frozen=True, eq=False)
+class Loads:
+    names: tuple[str, ...]
+    kw: FloatArray  # drawn at 1 pu in the file's snapshot
+    kvar: FloatArray
+    laws: tuple[VoltageLaw, ...]
+    ports: Ports
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    """The file's own generators, PV systems and storage, at their settled output."""
+
+    names: tuple[str, ...]  # with their class: "pvsystem.roof1"
+    kw: FloatArray  # injected at 1 pu
+    kvar: FloatArray
+    rated_kw: FloatArray
+    rated_kva: FloatArray
+    laws: tuple[VoltageLaw, ...]
+    ports: Ports
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    names: tuple[str, ...]
+    rating_a: FloatArray  # (lines,), normamps
+    owner: IntArray  # (conductors,), the line of each conductor, ascending
+    node: IntArray  # (conductors,), the node at its first end
+    currents: csr_array  # (conductors, nodes): amperes into the first end = currents @ voltage
+
+
+@dataclass(frozen=True, eq=False)
+class Customers:
+    """The voltages that limits apply to: phase to neutral, or line to line where a section has no ground."""
+
+    names: tuple[str, ...]  # "632.1", or "701.1.2" when line to line
+    nodes: IntArray  # (customers, 2)
+    base_v: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder:
+    """A three-phase network with its loads, as `load_feeder` returns it."""
+
+    name: str
+    master: Path
+    frequency_hz: float
+
+    bus_names: tuple[str, ...]
+    bus_xy: FloatArray  # (buses, 2), NaN where the file gives none
+    bus_links: IntArray  # (links, 2), the pairs of buses that a series element joins
+    source_buses: IntArray
+
+    node_names: tuple[str, ...]
+    node_bus: IntArray
+    node_base_v: FloatArray  # line to neutral; inferred where the file sets no bases
+
+    admittance: csr_array
+    """(nodes, nodes): the passive elements and the sources' Norton admittances, with no part of any load."""
+    source_admittance: csr_array  # (nodes, nodes), the sources' part of `admittance`
+    source_current: ComplexArray  # (nodes,), Norton currents: admittance @ v = source_current + port injections
+    live: BoolArray
+    """(nodes,): False where no source reaches. The solver leaves such nodes out, and gives them zero volts."""
+
+    loads: Loads
+    generators: Generators
+    lines: Lines
+    customers: Customers
+    three_phase_nodes: IntArray  # (buses with an unbalance factor, 3), in positive-sequence order
+    regulators: tuple[Regulator, ...]
+    capacitors: tuple[Capacitor, ...]
+    notes: tuple[str, ...] = ()
+    """What the reader assumed: frozen controls, inferred voltage bases, dead nodes, skipped commands."""
+
+    @property
+    def load_names(self) -> tuple[str, ...]:
+        return self.loads.names
+
+    @property
+    def load_kw(self) -> FloatArray:
+        return self.loads.kw
+
+    @property
+    def load_kvar(self) -> FloatArray:
+        return self.loads.kvar
+
+    @property
+    def three_phase_bus_names(self) -> tuple[str, ...]:
+        return tuple(self.bus_names[bus] for bus in self.node_bus[self.three_phase_nodes[:, 0]])
+
+    def __repr__(self) -> str:
+        return f"Feeder({self.name!r}, {len(self.node_names)} nodes, {len(self.load_names)} loads)"

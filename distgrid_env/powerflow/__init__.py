@@ -1,0 +1,1 @@
+"""The batched power flow, with the inverters inside it."""

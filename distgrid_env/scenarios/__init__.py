@@ -1,0 +1,1 @@
+"""Recorded days, and the cases that put them on a feeder."""

@@ -1,0 +1,1 @@
+"""Sensors and the state estimator."""

@@ -1,0 +1,1 @@
+"""Policies: turn an observation into an action."""

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of third-party feeders and recordings, which the project does not ship."""
+    folder = os.environ.get("DISTGRID_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("DISTGRID_REFERENCE_DATA is not set")
+    return Path(folder)

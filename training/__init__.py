@@ -1,0 +1,1 @@
+"""Fit a policy to days of data."""
