@@ -1,0 +1,80 @@
+"""Changed copies of a feeder. The feeder that is passed in stays as it was."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from distgrid_env.arrays import ComplexArray, IntArray
+from distgrid_env.errors import InputError, suggest
+from distgrid_env.feeder.laws import CONSTANT_POWER
+from distgrid_env.feeder.model import Feeder, Generators, Ports
+from distgrid_env.feeder.network import assemble, live_nodes
+
+
+def with_taps(feeder: Feeder, positions: Mapping[str, int]) -> Feeder:
+    """Move regulators, named after their transformers, to these positions. Position 0 is a ratio of 1."""
+    regulators, changes = list(feeder.regulators), []
+    for name, position in positions.items():
+        index = _find(name, [regulator.name for regulator in regulators], "regulator")
+        old = regulators[index]
+        if not isinstance(position, Real) or position not in range(old.lowest, old.highest + 1):
+            raise InputError(
+                f"The tap of '{old.name}' must be a whole number from {old.lowest} to {old.highest}, not {position!r}."
+            )
+        regulators[index] = new = replace(old, ratio=1 + int(position) * old.step)
+        changes.append((old.nodes, old.admittance(new.ratio) - old.admittance(old.ratio)))
+    return _with_added(replace(feeder, regulators=tuple(regulators)), changes)
+
+
+def with_capacitors(feeder: Feeder, closed: Mapping[str, bool]) -> Feeder:
+    """Switch capacitors in (True) or out (False)."""
+    capacitors, changes = list(feeder.capacitors), []
+    for name, state in closed.items():
+        index = _find(name, [capacitor.name for capacitor in capacitors], "capacitor")
+        old = capacitors[index]
+        if state not in (True, False):
+            raise InputError(f"The state of '{old.name}' must be true (closed) or false (open), not {state!r}.")
+        capacitors[index] = replace(old, closed=bool(state))
+        changes.append((old.nodes, (int(state) - int(old.closed)) * old.admittance))
+    return _with_added(replace(feeder, capacitors=tuple(capacitors)), changes)
+
+
+def with_constant_power_loads(feeder: Feeder) -> Feeder:
+    """Make every load draw its kW and kvar at any voltage."""
+    return replace(feeder, loads=replace(feeder.loads, laws=(CONSTANT_POWER,) * len(feeder.load_names)))
+
+
+def without_generators(feeder: Feeder, names: Iterable[str]) -> Feeder:
+    """Remove generators, PV systems or storage, named with their class: "pvsystem.roof1"."""
+    old = feeder.generators
+    kept = np.ones(len(old.names), dtype=bool)
+    kept[[_find(name, old.names, "generator") for name in ([names] if isinstance(names, str) else names)]] = False
+    ports, indices = kept[old.ports.owner], np.flatnonzero(kept)
+    generators = Generators(
+        names=tuple(old.names[i] for i in indices),
+        kw=old.kw[kept],
+        kvar=old.kvar[kept],
+        rated_kw=old.rated_kw[kept],
+        rated_kva=old.rated_kva[kept],
+        laws=tuple(old.laws[i] for i in indices),
+        ports=Ports((np.cumsum(kept) - 1)[old.ports.owner[ports]], old.ports.nodes[ports], old.ports.base_v[ports]),
+    )
+    return _with_added(replace(feeder, generators=generators), [])
+
+
+def _with_added(feeder: Feeder, changes: list[tuple[IntArray, ComplexArray]]) -> Feeder:
+    change = assemble(changes, len(feeder.node_names))
+    admittance = feeder.admittance + change
+    # Rounding must not leave a trace of an element that was taken out: its star point would seem live.
+    admittance = admittance.multiply(abs(admittance) > 1e-14 * abs(change)).tocsr()
+    live = live_nodes(admittance, feeder.source_current, feeder.loads.ports.nodes, feeder.generators.ports.nodes)
+    return replace(feeder, admittance=admittance, live=live)
+
+
+def _find(name: str, names: Sequence[str], what: str) -> int:
+    try:
+        return names.index(name.lower())
+    except ValueError:
+        raise InputError(f"The feeder has no {what} '{name}'. {suggest(name, names)}") from None

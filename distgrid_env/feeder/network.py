@@ -1,0 +1,134 @@
+"""The passive elements and the sources, copied out of the engine as primitive matrices."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components
+
+from distgrid_env.arrays import BoolArray, ComplexArray, IntArray
+from distgrid_env.errors import FeederError
+from distgrid_env.feeder.engine import as_complex
+from distgrid_env.feeder.model import GROUND, Lines
+
+PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
+SOURCES = ("vsource", "isource")
+UNSUPPORTED = ("vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    kind: str
+    name: str
+    phases: int
+    nodes: IntArray  # (terminals, conductors), GROUND allowed
+    admittance: ComplexArray  # (terminals * conductors,) * 2
+
+
+class CircuitView:
+    """The engine's circuit, with nodes numbered in the order of their names."""
+
+    def __init__(self, dss: Any) -> None:
+        self.dss = dss
+        self.circuit = dss.ActiveCircuit
+        self.element = self.circuit.ActiveCktElement
+        self.node_names = tuple(name.lower() for name in self.circuit.AllNodeNames)
+        self.node_index = {name: i for i, name in enumerate(self.node_names)}
+        self._node_of_reference = np.array([GROUND, *(self.node_index[n.lower()] for n in self.circuit.YNodeOrder)])
+
+    def each(self, kind: str, *, disabled_too: bool = False) -> Iterator[str]:
+        """Make each element of a class the active one in turn, and give its name."""
+        self.dss.SetActiveClass(kind)
+        members = self.dss.ActiveClass
+        more = members.First
+        while more:
+            if disabled_too or self.element.Enabled:
+                yield members.Name.lower()
+            more = members.Next
+
+    def nodes(self) -> IntArray:
+        """The active element's nodes, terminal after terminal."""
+        return self._node_of_reference[self.element.NodeRef]
+
+    def primitive(self) -> ComplexArray:
+        values = as_complex(self.element.Yprim)
+        size = round(len(values) ** 0.5)
+        return values.reshape(size, size).T
+
+    def read_element(self, kind: str, name: str) -> Element:
+        nodes = self.nodes().reshape(self.element.NumTerminals, -1)
+        return Element(kind, name, self.element.NumPhases, nodes, self.primitive())
+
+
+def read_passive(view: CircuitView) -> list[Element]:
+    for kind in UNSUPPORTED:
+        for name in view.each(kind):
+            raise FeederError(f"{kind}.{name} cannot be modelled. Disable it, or replace it by a load or a generator.")
+    return [view.read_element(kind, name) for kind in PASSIVE for name in view.each(kind)]
+
+
+def read_sources(view: CircuitView, voltage: ComplexArray) -> tuple[list[Element], ComplexArray]:
+    """The sources and their Norton currents. `voltage` is the engine's present solution."""
+    sources = []
+    grounded = np.append(voltage, 0)
+    current = np.zeros_like(grounded)
+    for kind in SOURCES:
+        for name in view.each(kind):
+            source = view.read_element(kind, name)
+            nodes = source.nodes.ravel()
+            np.add.at(current, nodes, source.admittance @ grounded[nodes] - as_complex(view.element.Currents))
+            sources.append(source)
+    return sources, current[:-1]
+
+
+def read_lines(view: CircuitView, elements: Sequence[Element]) -> Lines:
+    lines = [element for element in elements if element.kind == "line"]
+    counts = np.array([line.nodes.shape[1] for line in lines], dtype=int)
+    starts = np.cumsum(counts) - counts
+    blocks = [
+        (np.arange(start, start + count), line.nodes.ravel(), line.admittance[:count])
+        for line, start, count in zip(lines, starts, counts, strict=True)
+    ]
+    return Lines(
+        names=tuple(line.name for line in lines),
+        rating_a=np.array([view.element.NormalAmps for _ in view.each("line")], dtype=float),
+        owner=np.repeat(np.arange(len(lines)), counts),
+        node=np.array([node for line in lines for node in line.nodes[0]], dtype=int),
+        currents=_scatter(blocks, (int(counts.sum()), len(view.node_names))),
+    )
+
+
+def assemble(primitives: Iterable[tuple[IntArray, ComplexArray]], size: int) -> csr_array:
+    """The sum of primitive matrices, each given with its nodes."""
+    return _scatter([(nodes.ravel(), nodes.ravel(), matrix) for nodes, matrix in primitives], (size, size))
+
+
+def components(pairs: IntArray, size: int) -> IntArray:
+    """A label for each node, the same for nodes that the pairs join. Ground joins nothing."""
+    first, second = pairs[(pairs != GROUND).all(axis=1)].T
+    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
+    return connected_components(graph, directed=False)[1]
+
+
+def live_nodes(admittance: csr_array, source_current: ComplexArray, *port_nodes: IntArray) -> BoolArray:
+    """The nodes that a source reaches, through the network or through a load."""
+    label = components(np.vstack([np.column_stack(admittance.nonzero()), *port_nodes]), len(source_current))
+    return np.isin(label, label[source_current != 0])
+
+
+def _scatter(blocks: Sequence[tuple[IntArray, IntArray, ComplexArray]], shape: tuple[int, int]) -> csr_array:
+    if not blocks:
+        return csr_array(shape, dtype=complex)
+    by_shape: dict[tuple[int, ...], list[tuple[IntArray, IntArray, ComplexArray]]] = {}
+    for block in blocks:
+        by_shape.setdefault(block[2].shape, []).append(block)
+    parts = []
+    for alike in by_shape.values():
+        rows, columns, values = (np.array(part) for part in zip(*alike, strict=True))
+        rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
+        kept = (rows != GROUND) & (columns != GROUND) & (values != 0)
+        parts.append((values[kept], rows[kept], columns[kept]))
+    values, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return coo_array((values, (rows, columns)), shape=shape).tocsr()
