@@ -1,0 +1,67 @@
+"""Bisect on the safety factor until the samples break the limits as often as the budget allows."""
+
+import math
+from dataclasses import dataclass
+
+from distgrid_env.errors import DataError, InfeasibleError
+from distgrid_env.evaluation.counter import LimitCounter
+from training.bisection import Verdict, bisect
+from training.convex import SolverError
+from training.dc.opf import DcOpf, Dispatch
+from training.safety_factors import cantelli_factor, check_budget
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    dispatch: Dispatch
+    rate: float  # on the tuning samples; never above the budget
+    iterations: int
+    failed_solves: int  # factors on which the solver stalled; they were taken as infeasible
+
+
+def violation_rate(counter: LimitCounter, *, joint: bool) -> float:
+    """How often any limit is broken, or else the worst single one. As in the paper, each side is a limit of its own."""
+    return float(counter.joint_rate if joint else max(counter.under_rates.max(), counter.over_rates.max()))
+
+
+def tune(opf: DcOpf, budget: float, *, joint: bool = False, tolerance: float = 1e-4) -> Tuned:
+    """The cheapest dispatch found whose rate on the OPF's own samples is at most `budget`.
+
+    The search stops at a rate within `tolerance` below the budget, or when the factor is known that closely.
+    """
+    check_budget(budget)
+    if len(opf.errors_mw) * budget < 1:
+        raise DataError(
+            f"Too few samples: {len(opf.errors_mw)} cannot show a rate of {budget:g}. "
+            f"Give at least {math.ceil(1 / budget)}, and better a hundred times that."
+        )
+
+    stalls: list[SolverError] = []
+
+    def attempt(safety_factor: float) -> tuple[Verdict, tuple[Dispatch, float] | None]:
+        try:
+            dispatch = opf.solve(safety_factor)
+        except InfeasibleError:
+            return Verdict.TOO_HIGH, None
+        except SolverError as stall:  # it happens at the very edge of feasibility
+            stalls.append(stall)
+            return Verdict.TOO_HIGH, None
+        rate = violation_rate(opf.violations(dispatch, opf.errors_mw), joint=joint)
+        if rate > budget:
+            return Verdict.TOO_LOW, (dispatch, rate)
+        return Verdict.ON_TARGET if budget - rate <= tolerance * (1 + 1e-9) else Verdict.ENOUGH, (dispatch, rate)
+
+    always_enough = cantelli_factor(budget / opf.limit_count if joint else budget)  # with Boole's inequality
+    search = bisect(attempt, 0, always_enough, tolerance=tolerance)
+    if search.best and search.best.outcome:
+        return Tuned(*search.best.outcome, iterations=len(search.trials), failed_solves=len(stalls))
+    solved = [trial.outcome for trial in search.trials if trial.outcome]
+    if not solved and stalls:
+        raise stalls[-1]
+    if not solved:
+        raise InfeasibleError("No dispatch serves the load, even with no margins. Raise the limits or lower the load.")
+    dispatch, rate = min(solved, key=lambda outcome: outcome[1])
+    raise InfeasibleError(
+        f"No dispatch keeps a budget of {budget:g}. The lowest rate reached is {rate:.4g}, at a safety factor of "
+        f"{dispatch.safety_factor:.4g}, and much larger factors are infeasible. Raise the budget or the limits."
+    )

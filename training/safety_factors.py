@@ -1,0 +1,25 @@
+"""How many standard deviations of margin keep a one-sided limit with a given risk."""
+
+import math
+
+from scipy.special import ndtri
+
+from distgrid_env.errors import InputError
+
+
+def gaussian_factor(budget: float) -> float:
+    """Exact for Gaussian errors."""
+    check_budget(budget)
+    return float(-ndtri(budget))
+
+
+def cantelli_factor(budget: float) -> float:
+    """Enough for any errors of the given mean and variance, by Cantelli's inequality."""
+    check_budget(budget)
+    return math.sqrt((1 - budget) / budget)
+
+
+def check_budget(budget: float) -> None:
+    # Above one half the Gaussian factor is negative, and a margin that it scales is no longer convex.
+    if not 0 < budget <= 0.5:
+        raise InputError(f"The budget of a limit must be above 0 and at most 0.5, not {budget}. Write 5% as 0.05.")
