@@ -1,0 +1,136 @@
+"""The one violation counter."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distgrid_env.arrays import BoolArray, FloatArray, IntArray
+from distgrid_env.compiled import kernel
+from distgrid_env.errors import InputError
+
+
+class LimitCounter:
+    """Counts how often, how far and for how long each of several series leaves its limits.
+
+    A value on a limit is within it. A NaN, which marks a failed solve, is a violation on neither side.
+    Memory does not grow with the number of rows.
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        """One limit per series; one of the two may be a scalar."""
+        low, high = np.broadcast_arrays(np.atleast_1d(lower), np.atleast_1d(upper))
+        self.lower, self.upper = np.array(low, dtype=float), np.array(high, dtype=float)
+        self.rows = 0
+        self.joint_count = 0
+        self._counts = np.zeros((3, self.lower.size), dtype=np.int64)  # under, over, unknown
+        self.longest_run = np.zeros(self.lower.size, dtype=np.int64)
+        self.minimum = np.full(self.lower.size, np.inf)
+        self.maximum = np.full(self.lower.size, -np.inf)
+        self.total = np.zeros(self.lower.size)
+        self.total_depth = np.zeros(self.lower.size)
+
+    def add(self, values: ArrayLike, *, streams: IntArray | None = None) -> BoolArray:
+        """Count rows of shape (rows, series), and return which rows hold a violation.
+
+        Where each row continues its own time series, `streams` (rows, 2, series) is updated in place with each
+        one's number of violations and the length of its present run of them.
+        """
+        rows = np.atleast_2d(np.asarray(values, dtype=float))
+        if rows.ndim != 2 or rows.shape[1] != self.lower.size:
+            raise InputError(f"Expected values of shape (rows, {self.lower.size}), but got {rows.shape}.")
+        return self.add_columns(np.ascontiguousarray(rows), 0, _NO_STREAMS if streams is None else streams)
+
+    def add_columns(self, table: FloatArray, first: int, streams: IntArray) -> BoolArray:
+        """As `add`, for series that are the columns of a contiguous table from `first` on. Nothing is checked."""
+        violated = np.empty(len(table), dtype=np.bool_)
+        self.joint_count += _count(
+            table, first, self.lower, self.upper, self._counts, self.minimum, self.maximum, self.total,
+            self.total_depth, streams, self.longest_run, violated,
+        )  # fmt: skip
+        self.rows += len(table)
+        return violated
+
+    @property
+    def under_rates(self) -> FloatArray:
+        return self._counts[0] / max(self.rows, 1)
+
+    @property
+    def over_rates(self) -> FloatArray:
+        return self._counts[1] / max(self.rows, 1)
+
+    @property
+    def rates(self) -> FloatArray:
+        return self._counts.sum(axis=0) / max(self.rows, 1)
+
+    @property
+    def worst_rate(self) -> float:
+        return float(self.rates.max(initial=0.0))
+
+    @property
+    def joint_rate(self) -> float:
+        """The share of rows in which any series is out of its limits."""
+        return self.joint_count / max(self.rows, 1)
+
+    @property
+    def means(self) -> FloatArray:
+        """Over the rows that are not NaN."""
+        known = self.rows - self._counts[2]
+        return np.where(known > 0, self.total / np.maximum(known, 1), np.nan)
+
+    @property
+    def worst_depths(self) -> FloatArray:
+        with np.errstate(invalid="ignore"):
+            return np.fmax(np.fmax(self.lower - self.minimum, self.maximum - self.upper), 0.0)
+
+    @property
+    def mean_depths(self) -> FloatArray:
+        """How far beyond its limit a series is, on average, while it is beyond it."""
+        return self.total_depth / np.maximum(self._counts[:2].sum(axis=0), 1)
+
+
+_NO_STREAMS = np.zeros((0, 2, 0), dtype=np.int64)
+
+
+@kernel
+def _count(
+    table: FloatArray,
+    first: int,
+    lower: FloatArray,
+    upper: FloatArray,
+    counts: IntArray,
+    minimum: FloatArray,
+    maximum: FloatArray,
+    total: FloatArray,
+    total_depth: FloatArray,
+    streams: IntArray,
+    longest_run: IntArray,
+    violated: BoolArray,
+) -> int:
+    # Three short loops without branches, so that each one vectorises.
+    joint = 0
+    for row in range(table.shape[0]):
+        values = table[row, first : first + lower.size]
+        outside = 0
+        for k in range(lower.size):
+            value = values[k]
+            minimum[k] = value if value < minimum[k] else minimum[k]
+            maximum[k] = value if value > maximum[k] else maximum[k]
+            total[k] += value if value == value else 0.0
+            outside += not ((value >= lower[k]) & (value <= upper[k]))
+        if outside:
+            for k in range(lower.size):
+                value = values[k]
+                under, over = value < lower[k], value > upper[k]
+                counts[0, k] += under
+                counts[1, k] += over
+                counts[2, k] += value != value
+                total_depth[k] += (lower[k] - value if under else 0.0) + (value - upper[k] if over else 0.0)
+        if len(streams):
+            for k in range(lower.size):
+                out = not ((values[k] >= lower[k]) & (values[k] <= upper[k]))
+                run = (streams[row, 1, k] + 1) * out
+                streams[row, 0, k] += out
+                streams[row, 1, k] = run
+                longest_run[k] = max(longest_run[k], run)
+        violated[row] = outside > 0
+        joint += outside > 0
+    return joint

@@ -1,0 +1,200 @@
+"""A feeder with its inverters, factored and ready to solve."""
+
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import diags_array
+
+from distgrid_env.arrays import ComplexArray, FloatArray
+from distgrid_env.errors import InputError
+from distgrid_env.feeder.model import GROUND, Feeder, Ports
+from distgrid_env.feeder.switchable import Capacitor, Regulator
+from distgrid_env.powerflow.factorisation import factorise, sparse_rows
+from distgrid_env.powerflow.inverters import NO_INVERTERS, NO_PORTS, Inverters
+from distgrid_env.powerflow.kernels.batch import solve_rows
+from distgrid_env.powerflow.kernels.lanes import WIDTH, lane_arrays
+from distgrid_env.powerflow.kernels.tables import INVERTER_FIELDS, MeterTable, Scenarios, Scratch
+from distgrid_env.powerflow.port_table import AnchoredPorts
+from distgrid_env.powerflow.result import Columns, PowerFlow
+
+TOLERANCE = 1e-8
+_NO_VOLTAGES = np.zeros((1, 0), dtype=complex)
+
+
+class Grid:
+    """The one power flow. Any number of threads may solve on one grid at once."""
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        inverters: Inverters = NO_INVERTERS,
+        *,
+        batteries: Ports = NO_PORTS,
+        regulators: Sequence[Regulator] = (),
+        capacitors: Sequence[Capacitor] = (),
+        line_limits_a: FloatArray | None = None,
+        dense: bool | None = None,
+    ) -> None:
+        """`regulators` and `capacitors` are those that may be switched. `line_limits_a` is inf for a line with none."""
+        self.feeder, self.inverters = feeder, inverters
+        self.regulators, self.capacitors = tuple(regulators), tuple(capacitors)
+        anchored = AnchoredPorts.of(feeder, inverters, batteries)
+        switched = np.concatenate([[GROUND], *(device.nodes for device in (*self.regulators, *self.capacitors))])
+        self.factorisation = factorise(feeder, anchored.admittance, anchored.nodes, switched, dense=dense)
+        self.ports = anchored.table(self.factorisation)
+
+        limits = np.full(len(feeder.lines.names), np.inf) if line_limits_a is None else line_limits_a
+        self.rated_lines = np.flatnonzero(np.isfinite(limits))
+        self.meters = self._meter_table(limits)
+        self.columns = Columns.of(
+            inverters=len(inverters),
+            customers=len(feeder.customers.names),
+            buses=len(feeder.three_phase_nodes),
+            lines=len(self.rated_lines),
+        )
+        self.defaults = Scenarios(
+            load_kw=np.array(feeder.load_kw, dtype=float, ndmin=2),
+            load_kvar=np.array(feeder.load_kvar, dtype=float, ndmin=2),
+            available_kw=np.zeros((1, len(inverters))),
+            setpoint_kvar=np.zeros((1, len(inverters))),
+            curves=np.zeros((1, 0)),
+            battery_kw=np.zeros((1, len(np.unique(batteries.owner)))),
+            source_scale=np.ones((1, 1)),
+            inverse=_flat_inverse(self.factorisation.dense_block[None]),
+        )
+        self._per_thread = threading.local()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_per_thread"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _per_thread=threading.local())
+
+    def solve(
+        self,
+        *,
+        voltages: bool = True,
+        meters: bool = False,
+        tol: float = TOLERANCE,
+        threads: int = 1,
+        **tables: ArrayLike | None,
+    ) -> PowerFlow:
+        """Solve the rows of the tables named in `Scenarios`; those left out keep the feeder's snapshot.
+
+        `voltages` returns every node's complex voltage. `meters` has the kernel compute the quantities that have
+        limits, which is quicker where those are all that is needed.
+        """
+        if not tol > 0:
+            raise InputError(f"tol must be positive, but is {tol}.")
+        if not isinstance(threads, int | np.integer) or threads < 1:
+            raise InputError(f"threads must be a whole number from 1 up, but is {threads!r}.")
+        scenarios, rows = self.scenarios(**tables)
+        return self.run(scenarios, rows, voltages=voltages, meters=meters, tol=tol, threads=threads)
+
+    def scenarios(self, **tables: ArrayLike | None) -> tuple[Scenarios, int]:
+        """Check tables, and put them in the kernel's form. Also returns the number of rows."""
+        given = {}
+        for name, values in tables.items():
+            if values is not None:
+                width = 4 * len(self.inverters) if name == "curves" else getattr(self.defaults, name).shape[1]
+                given[name] = _as_table(name, values, width)
+        heights = {name: len(table) for name, table in given.items() if len(table) != 1}
+        if len(set(heights.values())) > 1:
+            found = ", ".join(f"{name} has {height}" for name, height in heights.items())
+            raise InputError(f"The tables must have the same number of rows, or one: {found}.")
+        return self.defaults._replace(**given), next(iter(heights.values()), 1)
+
+    def run(
+        self, scenarios: Scenarios, rows: int, *, voltages: bool, meters: bool, tol: float = TOLERANCE, threads: int = 1
+    ) -> PowerFlow:
+        """As `solve`, for tables that are already in the kernel's form. Nothing is checked."""
+        readings = np.empty((rows, self.columns.line_loading.stop if meters else self.columns.voltage_pu.start))
+        voltage_v = np.empty((rows, len(self.feeder.node_names)), dtype=complex) if voltages else _NO_VOLTAGES
+
+        def solve_share(first: int, end: int) -> None:
+            solve_rows(
+                self.factorisation.factors, self.ports, self.meters, self.scratch(), scenarios, float(tol), first, end,
+                readings, voltage_v,
+            )  # fmt: skip
+
+        share = WIDTH * -(-rows // (WIDTH * threads))
+        if share >= rows:
+            solve_share(0, rows)
+        else:
+            with ThreadPoolExecutor(threads - 1) as pool:
+                others = [pool.submit(solve_share, at, min(at + share, rows)) for at in range(share, rows, share)]
+                solve_share(0, share)
+                for other in others:
+                    other.result()
+        return PowerFlow(self.feeder, self.columns, readings, voltage_v)
+
+    def switched_inverse(self, ratios: FloatArray, closed: FloatArray) -> FloatArray:
+        """`Scenarios.inverse` for rows of the regulators' ratios and the capacitors' states.
+
+        Only the small dense block of the factors changes, so nothing is factored again.
+        """
+        factors = self.factorisation.factors
+        size = len(self.factorisation.dense_block)
+        block = np.zeros((len(ratios), size + 1, size + 1), dtype=complex)  # ground comes last
+        block[:, :size, :size] = self.factorisation.dense_block
+        changes = [
+            regulator.admittance(ratios[:, index, None, None]) - regulator.admittance(regulator.ratio)
+            for index, regulator in enumerate(self.regulators)
+        ] + [
+            capacitor.admittance * (closed[:, index, None, None] - float(capacitor.closed))
+            for index, capacitor in enumerate(self.capacitors)
+        ]
+        for device, change in zip((*self.regulators, *self.capacitors), changes, strict=True):
+            at = self.factorisation.node_slots[device.nodes] - factors.dense
+            np.add.at(block, (slice(None), at[:, None], at), change)
+        return _flat_inverse(block[:, :size, :size])
+
+    def scratch(self) -> Scratch:
+        """The calling thread's working memory."""
+        try:
+            return self._per_thread.scratch
+        except AttributeError:
+            slots, ports = self.factorisation.factors.source.size + 1, len(self.ports.slots)
+            inverse, inverter = self.defaults.inverse.shape[1], INVERTER_FIELDS * len(self.inverters)
+            arrays = lane_arrays(2 * slots, 2 * slots, inverse, 2 * ports, 2 * ports, ports, inverter)
+            self._per_thread.scratch = Scratch(*arrays)
+            return self._per_thread.scratch
+
+    def _meter_table(self, limits_a: FloatArray) -> MeterTable:
+        feeder, slots, lines = self.feeder, self.factorisation.slots, self.feeder.lines
+        sources = np.flatnonzero((feeder.source_current != 0) | (np.diff(feeder.source_admittance.indptr) > 0))
+        conductors = np.flatnonzero(np.isfinite(limits_a[lines.owner]))
+        loading = diags_array(1 / limits_a[lines.owner[conductors]]) @ lines.currents[conductors]
+        return MeterTable(
+            node_slots=slots(np.arange(len(feeder.node_names))),
+            source_slots=slots(sources),
+            source_current=feeder.source_current[sources].astype(complex),
+            source_admittance=sparse_rows(-feeder.source_admittance[sources], self.factorisation.node_slots),
+            customer_slots=slots(feeder.customers.nodes),
+            customer_inverse_base=1 / feeder.customers.base_v,
+            three_phase_slots=slots(feeder.three_phase_nodes),
+            line_loading=sparse_rows(loading, self.factorisation.node_slots),
+            line_conductors=np.append(np.searchsorted(lines.owner[conductors], self.rated_lines), len(conductors)),
+        )
+
+
+def _flat_inverse(blocks: ComplexArray) -> FloatArray:
+    return np.linalg.inv(blocks).reshape(len(blocks), -1).view(float)
+
+
+def _as_table(name: str, values: ArrayLike, width: int) -> FloatArray:
+    try:
+        table = np.atleast_2d(np.asarray(values).astype(float, order="C", casting="same_kind", copy=False))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers.") from error
+    if table.ndim != 2 or table.shape[1] != width:
+        raise InputError(f"{name} must have shape (rows, {width}) or ({width},), but has {np.shape(values)}.")
+    if not np.isfinite(table).all():
+        row, column = np.argwhere(~np.isfinite(table))[0]
+        raise InputError(f"{name} is {table[row, column]} in row {row}, column {column}. Give finite numbers.")
+    # A read-only array is another type to numba, and would compile the kernel again.
+    return table if table.flags.writeable else table.copy()

@@ -1,0 +1,141 @@
+"""The power flow kernel: take rows eight at a time, find their equilibrium, and read the meters."""
+
+import cmath
+import math
+
+from distgrid_env.arrays import ComplexArray, FloatArray
+from distgrid_env.compiled import kernel, piece
+from distgrid_env.powerflow.kernels import tables
+from distgrid_env.powerflow.kernels.inverter import KVA
+from distgrid_env.powerflow.kernels.iteration import find_equilibrium, terminal_voltage
+from distgrid_env.powerflow.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    load,
+    maximum,
+    read_column,
+    spread,
+    sqrt,
+    store,
+    where,
+    write_column,
+    write_complex_column,
+)
+from distgrid_env.powerflow.kernels.linear import Factors, plus_row, solve_outer
+from distgrid_env.powerflow.kernels.phasors import Phasor, across, dot, get, plus_product, put, scaled, zero
+from distgrid_env.powerflow.kernels.tables import INVERTER_FIELDS, MeterTable, PortTable, Scenarios, Scratch
+
+_TURN = cmath.exp(2j * math.pi / 3)
+
+
+@piece
+def read_scenarios(ports: PortTable, scenarios: Scenarios, scratch: Scratch, row: int) -> None:
+    for port in range(ports.inverter_ports[0]):
+        owner = ports.owner[port]
+        if port < ports.first_battery:
+            drawn = Phasor(read_column(scenarios.load_kw, row, owner), -read_column(scenarios.load_kvar, row, owner))
+        elif port < ports.first_generator:
+            drawn = Phasor(-read_column(scenarios.battery_kw, row, owner), spread(0.0))
+        else:
+            drawn = Phasor(spread(-ports.generator_kva[owner].real), spread(ports.generator_kva[owner].imag))
+        put(scratch.port_admittance, port, scaled(drawn, ports.siemens_per_kw[port]))
+    for unit in range(len(ports.ratings)):
+        at = unit * INVERTER_FIELDS
+        store(scratch.inverter, at + tables.AVAILABLE, read_column(scenarios.available_kw, row, unit))
+        store(scratch.inverter, at + tables.SETPOINT, read_column(scenarios.setpoint_kvar, row, unit))
+        if scenarios.curves.shape[1]:
+            for field in range(4):
+                value = read_column(scenarios.curves, row, 4 * unit + field)
+                store(scratch.inverter, at + tables.REFERENCE + field, value)
+
+
+@piece
+def _write_powers(
+    ports: PortTable, meters: MeterTable, scratch: Scratch, source_scale: Lanes, watts: Lanes, blank: Lanes,
+    readings: FloatArray, row: int,
+) -> None:  # fmt: skip
+    active, reactive = blank, blank
+    for source in range(len(meters.source_slots)):
+        norton = scaled(meters.source_current[source], source_scale)
+        current = plus_row(norton, meters.source_admittance, source, scratch.voltage)
+        voltage = get(scratch.voltage, meters.source_slots[source])
+        active += dot(voltage, current)
+        reactive += voltage.imag * current.real - voltage.real * current.imag
+    write_column(readings, row, tables.LOSSES_KW, 1e-3 * (active - watts))
+    write_column(readings, row, tables.SUBSTATION_KW, 1e-3 * active)
+    write_column(readings, row, tables.SUBSTATION_KVAR, 1e-3 * reactive)
+    count = len(ports.ratings)
+    for unit in range(count):
+        at, column = unit * INVERTER_FIELDS, tables.FIRST_INVERTER + unit
+        write_column(readings, row, column, load(scratch.inverter, at + tables.OUT_KW) + blank)
+        write_column(readings, row, column + count, load(scratch.inverter, at + tables.OUT_KVAR) + blank)
+        write_column(readings, row, column + 2 * count, terminal_voltage(ports, scratch, unit) + blank)
+
+
+@piece
+def _write_limited(
+    ports: PortTable, meters: MeterTable, scratch: Scratch, blank: Lanes, readings: FloatArray, row: int
+) -> None:
+    """The quantities that have limits."""
+    column = tables.FIRST_INVERTER + 3 * len(ports.ratings)
+    for customer in range(len(meters.customer_slots)):
+        voltage = across(scratch.voltage, meters.customer_slots, customer)
+        magnitude = sqrt(dot(voltage, voltage)) * meters.customer_inverse_base[customer]
+        write_column(readings, row, column, magnitude + blank)
+        column += 1
+    for bus in range(len(meters.three_phase_slots)):
+        a = get(scratch.voltage, meters.three_phase_slots[bus, 0])
+        b = get(scratch.voltage, meters.three_phase_slots[bus, 1])
+        c = get(scratch.voltage, meters.three_phase_slots[bus, 2])
+        positive = plus_product(plus_product(a, _TURN, b), _TURN.conjugate(), c)
+        negative = plus_product(plus_product(a, _TURN.conjugate(), b), _TURN, c)
+        write_column(readings, row, column, 100.0 * sqrt(dot(negative, negative) / dot(positive, positive)) + blank)
+        column += 1
+    for unit in range(len(ports.ratings)):
+        at = unit * INVERTER_FIELDS
+        power = Phasor(load(scratch.inverter, at + tables.OUT_KW), load(scratch.inverter, at + tables.OUT_KVAR))
+        write_column(readings, row, column, sqrt(dot(power, power)) * (1.0 / ports.ratings[unit, KVA]) + blank)
+        column += 1
+    for line in range(len(meters.line_conductors) - 1):
+        worst = spread(0.0)
+        for conductor in range(meters.line_conductors[line], meters.line_conductors[line + 1]):
+            current = plus_row(zero(), meters.line_loading, conductor, scratch.voltage)
+            worst = maximum(worst, dot(current, current))
+        write_column(readings, row, column, sqrt(worst) + blank)
+        column += 1
+
+
+@kernel
+def solve_rows(
+    factors: Factors,
+    ports: PortTable,
+    meters: MeterTable,
+    scratch: Scratch,
+    scenarios: Scenarios,
+    tolerance: float,
+    first_row: int,
+    end_row: int,
+    readings: FloatArray,
+    voltage_v: ComplexArray,
+) -> None:
+    """Fill rows of `readings` and `voltage_v`, as far as each has columns. A row that fails is NaN."""
+    for row in range(first_row, end_row, WIDTH):
+        read_scenarios(ports, scenarios, scratch, row)
+        if row == first_row or len(scenarios.inverse) > 1:
+            for entry in range(scenarios.inverse.shape[1]):
+                store(scratch.inverse, entry, read_column(scenarios.inverse, row, entry))
+        source_scale = read_column(scenarios.source_scale, row, 0)
+        converged, iterations, watts = find_equilibrium(
+            factors, ports, scratch, source_scale, scenarios.curves.shape[1] > 0, tolerance
+        )
+        solve_outer(factors, source_scale, scratch.voltage)
+
+        blank = where(converged, 0.0, math.nan)
+        write_column(readings, row, tables.CONVERGED, where(converged, 1.0, 0.0))
+        write_column(readings, row, tables.ITERATIONS, iterations)
+        _write_powers(ports, meters, scratch, source_scale, watts, blank, readings, row)
+        if readings.shape[1] > tables.FIRST_INVERTER + 3 * len(ports.ratings):
+            _write_limited(ports, meters, scratch, blank, readings, row)
+        for node in range(voltage_v.shape[1]):
+            voltage = get(scratch.voltage, meters.node_slots[node])
+            write_complex_column(voltage_v, row, node, voltage.real + blank, voltage.imag + blank)

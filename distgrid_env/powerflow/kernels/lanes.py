@@ -1,0 +1,216 @@
+"""A vector of eight floats as a numba type.
+
+numba's own vectoriser gives up on indexed loops, so the kernels state their vectors. LLVM maps them on to whatever
+registers the machine has. Lanes never mix, except in `any_of`, so no scenario's result depends on its neighbours.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from distgrid_env.arrays import FloatArray
+
+WIDTH = 8
+_INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+Lanes: TypeAlias = Any
+"""In a kernel's signature: eight floats. Arithmetic and comparisons work, also with scalars."""
+Mask: TypeAlias = Any
+"""In a kernel's signature: eight booleans, with &, | and ~."""
+
+
+class _VectorType(types.Type):
+    def __init__(self, name: str, bits: int) -> None:
+        super().__init__(name)
+        self.bits = bits
+
+
+_LANES, _MASK = _VectorType("Lanes", 64), _VectorType("Mask", 1)
+_DOUBLES, _INT32, _INT64 = ir.VectorType(ir.DoubleType(), WIDTH), ir.IntType(32), ir.IntType(64)
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        super().__init__(manager, vector, _DOUBLES if vector.bits == 64 else ir.VectorType(ir.IntType(1), WIDTH))
+
+
+def lane_arrays(*lengths: int) -> list[FloatArray]:
+    """Zeroed arrays of shape (length, WIDTH), each aligned to a cache line."""
+    size = sum(lengths) * WIDTH
+    raw = np.zeros(size + WIDTH)
+    skip = -raw.ctypes.data % 64 // 8
+    return np.split(raw[skip : skip + size].reshape(-1, WIDTH), np.cumsum(lengths)[:-1])
+
+
+def _indices(*values: int) -> Any:
+    return ir.Constant(ir.VectorType(_INT32, len(values)), list(values))
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _LANES:
+        return value
+    scalar = context.cast(builder, value, kind, types.float64)
+    single = builder.insert_element(ir.Constant(_DOUBLES, ir.Undefined), scalar, _INT32(0))
+    return builder.shuffle_vector(single, single, _indices(*[0] * WIDTH))
+
+
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    signature = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(args))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64"), args)
+
+
+def _unary(emit: Callable[[Any, Any], Any]) -> Any:
+    def typer(typing_context: Any, x: Any) -> Any:
+        return _LANES(x), lambda context, builder, _, args: emit(builder, _widen(context, builder, args[0], x))
+
+    return intrinsic(typer)
+
+
+def _binary(emit: Callable[[Any, Any, Any], Any], result: Any = _LANES) -> Any:
+    def typer(typing_context: Any, x: Any, y: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            if x == _MASK:
+                return emit(builder, *args)
+            return emit(builder, _widen(context, builder, args[0], x), _widen(context, builder, args[1], y))
+
+        return result(x, y), generate
+
+    return intrinsic(typer)
+
+
+def _overload_binary(operators: tuple[Any, ...], function: Any) -> None:
+    def choose(x: Any, y: Any) -> Any:
+        if isinstance(x, _VectorType) or isinstance(y, _VectorType):
+            return lambda x, y: function(x, y)
+        return None
+
+    for operation in operators:
+        overload(operation, strict=False, jit_options=_INLINED)(choose)
+
+
+_FUSED = ("contract",)
+_overload_binary((operator.add, operator.iadd), _binary(lambda b, x, y: b.fadd(x, y, flags=_FUSED)))
+_overload_binary((operator.sub, operator.isub), _binary(lambda b, x, y: b.fsub(x, y, flags=_FUSED)))
+_overload_binary((operator.mul, operator.imul), _binary(lambda b, x, y: b.fmul(x, y, flags=_FUSED)))
+_overload_binary((operator.truediv,), _binary(lambda b, x, y: b.fdiv(x, y)))
+_overload_binary((operator.lt,), _binary(lambda b, x, y: b.fcmp_ordered("<", x, y), _MASK))
+_overload_binary((operator.le,), _binary(lambda b, x, y: b.fcmp_ordered("<=", x, y), _MASK))
+_overload_binary((operator.gt,), _binary(lambda b, x, y: b.fcmp_ordered(">", x, y), _MASK))
+_overload_binary((operator.ge,), _binary(lambda b, x, y: b.fcmp_ordered(">=", x, y), _MASK))
+_overload_binary((operator.and_, operator.iand), _binary(lambda b, x, y: b.and_(x, y), _MASK))
+_overload_binary((operator.or_, operator.ior), _binary(lambda b, x, y: b.or_(x, y), _MASK))
+
+spread = _unary(lambda b, x: x)
+sqrt = _unary(lambda b, x: _call(b, "sqrt", x))
+exp = _unary(lambda b, x: _call(b, "exp", x))
+absolute = _unary(lambda b, x: _call(b, "fabs", x))
+# Where either is NaN these return the second, as the machine's own instructions do.
+minimum = _binary(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+maximum = _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+
+
+@intrinsic
+def _flip(typing_context: Any, x: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.not_(args[0]) if x == _MASK else builder.fneg(args[0])
+
+    return x(x), generate
+
+
+@overload(operator.neg, strict=False, jit_options=_INLINED)
+@overload(operator.invert, strict=False, jit_options=_INLINED)
+def _overload_flip(x: Any) -> Any:
+    return (lambda x: _flip(x)) if isinstance(x, _VectorType) else None
+
+
+@intrinsic
+def where(typing_context: Any, mask: Any, x: Any, y: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(args[0], _widen(context, builder, args[1], x), _widen(context, builder, args[2], y))
+
+    return _LANES(mask, x, y), generate
+
+
+@intrinsic
+def any_of(typing_context: Any, mask: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = ir.IntType(WIDTH)
+        return builder.icmp_unsigned("!=", builder.bitcast(args[0], bits), bits(0))
+
+    return types.boolean(mask), generate
+
+
+def _vector_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(builder.bitcast(data, _DOUBLES.as_pointer()), [args[1]])
+
+
+@intrinsic
+def load(typing_context: Any, array: Any, index: Any) -> Any:
+    """Row `index` of a contiguous (n, WIDTH) array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_vector_address(context, builder, signature, args), align=8)
+
+    return _LANES(array, types.int64), generate
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _vector_address(context, builder, signature, args)
+        builder.store(_widen(context, builder, args[2], value), address, align=8)
+
+    return types.void(array, types.int64, value), generate
+
+
+def _column_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """Rows past the end repeat the last one. That pads the last block, and lets one row stand for all."""
+    table = context.make_array(signature.args[0])(context, builder, args[0])
+    rows, columns = cgutils.unpack_tuple(builder, table.shape)
+    last = builder.sub(rows, _INT64(1))
+    addresses = []
+    for lane in range(WIDTH):
+        row = builder.add(args[1], _INT64(lane))
+        row = builder.select(builder.icmp_signed("<", row, last), row, last)
+        addresses.append(builder.gep(builder.gep(table.data, [builder.mul(row, columns)]), [args[2]]))
+    return addresses
+
+
+@intrinsic
+def read_column(typing_context: Any, table: Any, row: Any, column: Any) -> Any:
+    """table[row : row + WIDTH, column] of a contiguous table of floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.Constant(_DOUBLES, ir.Undefined)
+        for lane, address in enumerate(_column_addresses(context, builder, signature, args)):
+            vector = builder.insert_element(vector, builder.load(address), _INT32(lane))
+        return vector
+
+    return _LANES(table, types.int64, types.int64), generate
+
+
+@intrinsic
+def write_column(typing_context: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for lane, address in enumerate(_column_addresses(context, builder, signature, args)):
+            builder.store(builder.extract_element(args[3], _INT32(lane)), address)
+
+    return types.void(table, types.int64, types.int64, value), generate
+
+
+@intrinsic
+def write_complex_column(typing_context: Any, table: Any, row: Any, column: Any, real: Any, imag: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for lane, address in enumerate(_column_addresses(context, builder, signature, args)):
+            pair = builder.shuffle_vector(args[3], args[4], _indices(lane, lane + WIDTH))
+            builder.store(pair, builder.bitcast(address, pair.type.as_pointer()), align=8)
+
+    return types.void(table, types.int64, types.int64, real, imag), generate

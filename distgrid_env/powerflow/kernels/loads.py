@@ -1,0 +1,138 @@
+"""A port's admittance at its voltage: `VoltageLaw`, compiled."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distgrid_env.arrays import FloatArray
+from distgrid_env.compiled import piece
+from distgrid_env.feeder.laws import POWER, VoltageLaw, Zip
+from distgrid_env.powerflow.kernels.lanes import (
+    Lanes,
+    absolute,
+    any_of,
+    exp,
+    load,
+    maximum,
+    minimum,
+    spread,
+    sqrt,
+    store,
+    where,
+)
+
+# Columns of the table of laws. Each region has six: z, i and p, for active and then for reactive power.
+KIND, LOW, MIN, MAX, JUMPS, DROPOUT, ACTIVE_EXPONENT, REACTIVE_EXPONENT = range(8)
+COLLAPSED, BELOW, BAND, ABOVE = range(8, 32, 6)
+CONSTANT, POLYNOMIAL, POLYNOMIAL_WITH_CURRENT, EXPONENTIAL = range(4)
+
+CROSSINGS_BEFORE_HOLD = 6
+HOLD_MARGIN_PU = 0.02
+
+
+def tabulate_laws(laws: Sequence[VoltageLaw]) -> FloatArray:
+    table = np.zeros((len(laws), 32))
+    for row, law in zip(table, laws, strict=True):
+        row[:COLLAPSED] = (
+            _kind(law), law.low_pu, law.min_pu, law.max_pu, _jumps(law), law.dropout_pu, *(law.exponents or (0, 0))
+        )  # fmt: skip
+        row[COLLAPSED:] = np.hstack([law.active, law.reactive]).ravel()
+    return table
+
+
+def _kind(law: VoltageLaw) -> int:
+    if law.exponents:
+        return EXPONENTIAL
+    if law.active[2] == law.reactive[2] == POWER:
+        return CONSTANT
+    return POLYNOMIAL_WITH_CURRENT if law.active[2][1] or law.reactive[2][1] else POLYNOMIAL
+
+
+def _jumps(law: VoltageLaw) -> bool:
+    """Whether the power is discontinuous at an edge of the band."""
+
+    def in_band(part: int, regions: Sequence[Zip], v: float) -> float:
+        return v ** law.exponents[part] if law.exponents else float(np.polyval(regions[2], v))
+
+    return any(
+        abs(in_band(part, regions, edge) - np.polyval(regions[outside], edge)) > 1e-9
+        for part, regions in enumerate((law.active, law.reactive))
+        for outside, edge in ((1, law.min_pu), (3, law.max_pu))
+        if 0 < edge < np.inf
+    )
+
+
+@piece
+def _logarithm(x: Lanes) -> Lanes:
+    """To 1e-12 from 0.5 to 2. The library's version would take the lanes one at a time."""
+    z = (x - 1.0) / (x + 1.0)
+    series = spread(0.0)
+    for odd in range(23, 0, -2):
+        series = series * (z * z) + 2.0 / odd
+    return z * series
+
+
+@piece
+def _exponential(x: Lanes) -> Lanes:
+    """To 1e-12 from -4 to 4."""
+    series = spread(1.0)
+    for order in range(10, 0, -1):
+        series = series * (x * (0.0625 / order)) + 1.0
+    for _ in range(4):
+        series = series * series
+    return series
+
+
+@piece
+def _polynomial(laws: FloatArray, law: int, column: int, inverse: Lanes, inverse_square: Lanes) -> Lanes:
+    return laws[law, column] + laws[law, column + 1] * inverse + laws[law, column + 2] * inverse_square
+
+
+@piece
+def band_edges(laws: FloatArray, law: int, square: Lanes, crossings: FloatArray, port: int) -> tuple[Lanes, Lanes]:
+    """The squared edges of the band, moved outwards for a load that keeps jumping across one.
+
+    `crossings` counts the jumps, and is negative while the load is outside.
+    """
+    low, high = spread(laws[law, MIN]), spread(laws[law, MAX])
+    if laws[law, JUMPS]:
+        before = load(crossings, port)
+        side = where((square <= low * low) | (square > high * high), -1.0, 1.0)
+        count = absolute(before) + where(before * side <= 0.0, 1.0, 0.0)
+        store(crossings, port, side * count)
+        margin = where(count > CROSSINGS_BEFORE_HOLD, HOLD_MARGIN_PU, 0.0)
+        low, high = maximum(low - margin, 0.0), high + margin
+    return low * low, high * high
+
+
+@piece
+def admittance_factors(laws: FloatArray, law: int, square: Lanes, low: Lanes, high: Lanes) -> tuple[Lanes, Lanes]:
+    """Conductance and susceptance, as multiples of those at 1 pu, from the squared voltage and band edges."""
+    inverse_square = 1.0 / maximum(1e-12, square)
+    kind = laws[law, KIND]
+    if kind == CONSTANT:
+        active = reactive = inverse_square
+    elif kind == EXPONENTIAL:
+        log_voltage = _logarithm(sqrt(square))
+        active = _exponential(log_voltage * (laws[law, ACTIVE_EXPONENT] - 2.0))
+        reactive = _exponential(log_voltage * (laws[law, REACTIVE_EXPONENT] - 2.0))
+    else:
+        inverse = sqrt(inverse_square) if kind == POLYNOMIAL_WITH_CURRENT else spread(0.0)
+        active = _polynomial(laws, law, BAND, inverse, inverse_square)
+        reactive = _polynomial(laws, law, BAND + 3, inverse, inverse_square)
+
+    if any_of((square <= low) | (square > high)):
+        inverse = sqrt(inverse_square)
+        for column, inside in (
+            (BELOW, square <= low),
+            (ABOVE, square > high),
+            (COLLAPSED, square <= laws[law, LOW] ** 2),
+        ):
+            if any_of(inside):
+                active = where(inside, _polynomial(laws, law, column, inverse, inverse_square), active)
+                reactive = where(inside, _polynomial(laws, law, column + 3, inverse, inverse_square), reactive)
+    if laws[law, DROPOUT] > 0.0:
+        share = 1.0 / (1.0 + exp(minimum(1000.0 * (laws[law, DROPOUT] - sqrt(square)), 100.0)))
+        share = where(square > laws[law, LOW] ** 2, share, 1.0)
+        active, reactive = active * share, reactive * share
+    return active, reactive

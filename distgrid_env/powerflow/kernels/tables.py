@@ -1,0 +1,70 @@
+"""The arrays that the power flow kernel takes. Nodes are named by their slots in the factors."""
+
+from typing import NamedTuple
+
+from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
+from distgrid_env.powerflow.kernels.linear import SparseRows
+
+
+class PortTable(NamedTuple):
+    """Ports in four runs: loads, batteries, the file's generators, and inverters."""
+
+    slots: IntArray  # (ports, 2)
+    owner: IntArray  # within its run
+    law: IntArray
+    inverse_base_square: FloatArray  # 1 / base_v^2
+    siemens_per_kw: FloatArray  # at 1 pu, per kW of its owner
+    start_v: ComplexArray  # with no load
+    anchor: ComplexArray  # the admittance that stands in Y for a port that nothing else holds; mostly 0
+    anchored: IntArray  # the ports that have one
+    laws: FloatArray
+    first_battery: int
+    first_generator: int
+    generator_kva: ComplexArray  # (generators,), injected
+    inverter_ports: IntArray  # (inverters + 1,), where each one's ports start
+    ratings: FloatArray  # (inverters, 6)
+
+
+class MeterTable(NamedTuple):
+    node_slots: IntArray
+    source_slots: IntArray
+    source_current: ComplexArray
+    source_admittance: SparseRows  # negated
+    customer_slots: IntArray  # (customers, 2)
+    customer_inverse_base: FloatArray
+    three_phase_slots: IntArray  # (buses, 3)
+    line_loading: SparseRows  # each conductor's current over its rating
+    line_conductors: IntArray  # (rated lines + 1,), where each one's conductors start
+
+
+class Scenarios(NamedTuple):
+    """Contiguous tables of shape (rows, width). A table of one row stands for every row."""
+
+    load_kw: FloatArray
+    load_kvar: FloatArray
+    available_kw: FloatArray
+    setpoint_kvar: FloatArray
+    curves: FloatArray  # four columns an inverter, or none at all
+    battery_kw: FloatArray  # injected
+    source_scale: FloatArray  # one column
+    inverse: FloatArray  # the dense block of the factors, flattened, with real and imaginary parts in turn
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory, as arrays of lanes."""
+
+    voltage: FloatArray
+    injection: FloatArray
+    inverse: FloatArray
+    port_voltage: FloatArray
+    port_admittance: FloatArray  # at 1 pu
+    crossings: FloatArray
+    inverter: FloatArray  # INVERTER_FIELDS rows each
+
+
+AVAILABLE, SETPOINT, REFERENCE, DEADBAND, SATURATION, HEIGHT, SEEN, RESIDUAL, OUT_KW, OUT_KVAR = range(10)
+INVERTER_FIELDS = 10
+
+# The first columns of the readings. Then come each inverter's kW, kvar and voltage, and, where asked for,
+# the customers' voltages, the unbalance factors, the inverters' loading and the rated lines' loading.
+CONVERGED, ITERATIONS, LOSSES_KW, SUBSTATION_KW, SUBSTATION_KVAR, FIRST_INVERTER = range(6)

@@ -1,0 +1,99 @@
+"""Gather everything that draws or injects power into one table of ports."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import splu
+
+from distgrid_env.arrays import ComplexArray, IntArray
+from distgrid_env.errors import FeederError
+from distgrid_env.feeder.laws import CONSTANT_POWER
+from distgrid_env.feeder.model import Feeder, Ports
+from distgrid_env.powerflow.factorisation import Factorisation, incidence
+from distgrid_env.powerflow.inverters import Inverters
+from distgrid_env.powerflow.kernels.loads import tabulate_laws
+from distgrid_env.powerflow.kernels.tables import PortTable
+
+_WEAK_PU = 2.0  # a port that its own rated current moves this far is not held by the network
+
+
+@dataclass(frozen=True, eq=False)
+class AnchoredPorts:
+    """The ports of a grid, and the admittance matrix that the iteration inverts.
+
+    A floating neutral, or a load to ground in a delta section, has no voltage without the loads that touch it.
+    Such loads stand in the matrix as their nominal admittance, an anchor, and the iteration injects the remainder.
+    """
+
+    feeder: Feeder
+    inverters: Inverters
+    groups: tuple[Ports, ...]
+    nodes: IntArray
+    anchor: ComplexArray
+    start_v: ComplexArray
+    admittance: csr_array
+
+    @classmethod
+    def of(cls, feeder: Feeder, inverters: Inverters, batteries: Ports) -> "AnchoredPorts":
+        groups = (feeder.loads.ports, batteries, feeder.generators.ports, inverters.ports)
+        nodes = np.concatenate([group.nodes for group in groups])
+        base_v = np.concatenate([group.base_v for group in groups])
+        across = incidence(nodes, len(feeder.node_names))
+
+        rated = np.zeros(len(nodes), dtype=complex)
+        own = feeder.loads.ports
+        kva = np.where(feeder.load_kw + 1j * feeder.load_kvar == 0, 1e-3, feeder.load_kw - 1j * feeder.load_kvar)
+        rated[: len(own.owner)] = kva[own.owner] * _siemens_per_kw(own)
+
+        def with_shunts(admittance: ComplexArray) -> csr_array:
+            return csr_array(feeder.admittance + across.T @ diags_array(admittance) @ across)
+
+        # Currents at scattered angles, so that those into a floating neutral cannot cancel.
+        probe = np.abs(rated) * base_v * np.exp(1j * np.arange(len(nodes)) ** 2)
+        moved_pu = np.abs(across @ solve_live(feeder, with_shunts(1e-6 * rated), across.T @ probe)) / base_v
+        anchor = np.where(moved_pu > _WEAK_PU, rated, 0)
+        admittance = with_shunts(anchor)
+        start_v = across @ solve_live(feeder, admittance, feeder.source_current)
+        return cls(feeder, inverters, groups, nodes, anchor, start_v, admittance)
+
+    def table(self, factorisation: Factorisation) -> PortTable:
+        feeder = self.feeder
+        loads, batteries, generators, inverters = self.groups
+        laws = [feeder.loads.laws[owner] for owner in loads.owner] + [CONSTANT_POWER] * len(batteries.owner)
+        laws += [feeder.generators.laws[owner] for owner in generators.owner] + [CONSTANT_POWER] * len(inverters.owner)
+        distinct = {law: index for index, law in enumerate(dict.fromkeys(laws))}
+        ends = np.cumsum([len(group.owner) for group in self.groups]).tolist()
+        return PortTable(
+            slots=factorisation.slots(self.nodes),
+            owner=np.concatenate([group.owner for group in self.groups]).astype(np.uint32),
+            law=np.array([distinct[law] for law in laws], dtype=np.uint32),
+            inverse_base_square=np.concatenate([group.base_v for group in self.groups]) ** -2.0,
+            siemens_per_kw=np.concatenate([_siemens_per_kw(group) for group in self.groups]),
+            start_v=self.start_v,
+            anchor=self.anchor,
+            anchored=np.flatnonzero(self.anchor).astype(np.uint32),
+            laws=tabulate_laws(list(distinct)),
+            first_battery=ends[0],
+            first_generator=ends[1],
+            generator_kva=feeder.generators.kw + 1j * feeder.generators.kvar,
+            inverter_ports=ends[2] + np.searchsorted(inverters.owner, np.arange(len(self.inverters) + 1)),
+            ratings=self.inverters.ratings(),
+        )
+
+
+def _siemens_per_kw(ports: Ports) -> ComplexArray:
+    return 1e3 / (np.bincount(ports.owner)[ports.owner] * ports.base_v**2)
+
+
+def solve_live(feeder: Feeder, admittance: csr_array, current: ComplexArray) -> ComplexArray:
+    """One linear solve, with zero volts at the dead nodes."""
+    live = np.flatnonzero(feeder.live)
+    voltage = np.zeros(len(current), dtype=complex)
+    try:
+        voltage[live] = splu(admittance[live][:, live].tocsc().astype(complex)).solve(current[live].astype(complex))
+    except RuntimeError as error:
+        raise FeederError(
+            f"{feeder.master}: part of the network has no defined voltage. Give every section a path to ground."
+        ) from error
+    return voltage
