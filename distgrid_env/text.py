@@ -45,6 +45,11 @@ def detect_encoding(data: bytes, *, encoding: str | None = None, whole: bool = T
     return "utf-8"
 
 
+def check_not_binary(text: str, source: str, error: type[DistgridError]) -> None:
+    if _CONTROL.search(text[:4096]):
+        raise error(f"{source} holds binary data, not text. Check that it is the file you meant.")
+
+
 def decode(
     data: bytes,
     *,
@@ -60,8 +65,7 @@ def decode(
     """
     name = detect_encoding(data, encoding=encoding, whole=whole)
     try:
-        if _CONTROL.search(data[:4096].decode(name, "replace")):
-            raise error(f"{source} holds binary data, not text. Check that it is the file you meant.")
+        check_not_binary(data[:4096].decode(name, "replace"), source, error)
         text = codecs.getincrementaldecoder(name)().decode(data, whole)
     except LookupError:
         raise error(f"'{name}' is not a text encoding. Try utf-8, utf-16, cp1250, cp1251 or cp1252.") from None

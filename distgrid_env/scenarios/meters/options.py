@@ -1,0 +1,96 @@
+"""What a user can say about a meter file that the file does not say itself."""
+
+import json
+import zoneinfo
+from collections.abc import Iterable
+from typing import Literal, TypeAlias, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from distgrid_env.errors import DataError, suggest
+
+Kind: TypeAlias = Literal["load", "pv"]
+UnitName: TypeAlias = Literal["kW", "W", "MW", "kWh", "Wh", "MWh", "pu", "W/m2"]
+DateOrder: TypeAlias = Literal["day-first", "month-first", "year-first"]
+
+_UNIT_SPELLINGS = {name.lower(): name for name in get_args(UnitName)} | {
+    "multiplier": "pu",
+    "irradiance": "W/m2",
+    "w/m^2": "W/m2",
+    "w/m²": "W/m2",
+}
+
+
+class MeterOptions(BaseModel):
+    """Each option is needed only where the file can be read in more than one way."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
+
+    columns: tuple[str, ...] | None = Field(
+        default=None, min_length=1, description="The columns or meters to read, by name or by a pattern such as home_*."
+    )
+    unit: UnitName | None = Field(
+        default=None, description="The unit of the readings. Energy is per interval, and pu is a multiplier."
+    )
+    date_order: DateOrder | None = Field(default=None, description="How to read a date such as 03/04/2024.")
+    timezone: str | None = Field(
+        default=None, description="The feeder's time zone, such as Europe/Berlin, for stamps in UTC or epoch time."
+    )
+    stamp: Literal["start", "end"] | None = Field(
+        default=None, description="Whether a time stamp marks the start or the end of its interval."
+    )
+    time_column: str | None = Field(default=None, description="The column that holds the dates, if several do.")
+    meter_column: str | None = Field(default=None, description="The column that names the meter in each row.")
+    sheet: str | None = Field(default=None, description="The worksheet to read, if several hold readings.")
+    encoding: str | None = Field(default=None, description="The code page of text that is not Unicode, such as cp1250.")
+    decimal: Literal["point", "comma"] | None = Field(
+        default=None, description="The decimal mark, for a number such as 1,234."
+    )
+    max_gap_minutes: int = Field(
+        default=60, ge=0, le=720, description="The longest gap to fill. A longer one drops that day of that meter."
+    )
+
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _one_name_is_a_list(cls, value: object) -> object:
+        return (value,) if isinstance(value, str) else value
+
+    @field_validator("unit", mode="before")
+    @classmethod
+    def _unit_in_any_case(cls, value: object) -> object:
+        return _UNIT_SPELLINGS.get(value.strip().lower(), value) if isinstance(value, str) else value
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_timezone(cls, value: str | None) -> str | None:
+        if value is None:
+            return None
+        zones = {name.lower(): name for name in sorted(zoneinfo.available_timezones())}
+        if value.lower() not in zones:
+            raise ValueError(f"'{value}' is not a time zone. {suggest(value, zones.values())}")
+        return zones[value.lower()]
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            "a".encode("utf-8" if value is None else value)
+        except LookupError:
+            raise ValueError(f"'{value}' is not a text encoding. Try cp1250, cp1251 or cp1252.") from None
+        return value
+
+
+class AmbiguousDataError(DataError):
+    """A file can be read in more than one way, and the field `option` of `MeterOptions` settles it.
+
+    `cause` is the message without its remedy, for a caller that spells the option as a flag. `choices` are values
+    that the option might take.
+    """
+
+    def __init__(self, cause: str, option: str, choices: Iterable[str]) -> None:
+        self.cause, self.option, self.choices = cause, option, tuple(choices)
+        super().__init__(cause, option, self.choices)
+
+    def __str__(self) -> str:
+        shown = " or ".join(json.dumps(choice, ensure_ascii=False) for choice in self.choices[:8])
+        return f"{self.cause} Set {self.option} = {shown}{' or another' if len(self.choices) > 8 else ''}."

@@ -1,0 +1,167 @@
+"""Parse time stamps as they are written."""
+
+import calendar
+import datetime
+import functools
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distgrid_env.arrays import FloatArray, IntArray
+from distgrid_env.errors import DataError
+from distgrid_env.scenarios.meters.data import Findings
+from distgrid_env.scenarios.meters.options import AmbiguousDataError
+
+DAY_SECONDS = 86400
+
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_SPREADSHEET_EPOCH_DAYS = 25569
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
+_DATE = (
+    rf"(?:\d{{4}}|\d\d?)(?:[-/]\d\d?[-/]|\. ?\d\d?\. ?)(?:\d{{4}}|\d\d?)\.?"
+    rf"|(?:\d{{4}}|\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}[-/, ]*(?:\d{{4}}|\d\d)"
+    rf"|{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}}|(?:19|20)\d\d[01]\d[0-3]\d"
+)
+_STAMP = re.compile(rf"'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({_DATE})(?:[T\s_,:-]+(.*))?", re.IGNORECASE)
+_CLOCK = re.compile(
+    r"(?P<h>\d\d?)(?:[:.]?(?P<m>[0-5]\d)(?:[:.]?(?P<s>[0-5]\d(?:[.,]\d+)?))?)?\s*(?:(?P<half>[ap])\.?m\.?)?\s*"
+    r"(?P<utc>z|utc|gmt)?\s*(?:(?P<sign>[+-])(?P<oh>[01]?\d)(?::?(?P<om>[0-5]\d))?)?(?:\s*[a-z]{1,3}t|\[.+\])?",
+    re.IGNORECASE,
+)
+_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d(?:[0-5]\d)?)")
+_EPOCH_TIME = re.compile(r"(?:[6-9]\d{8}|[1-3]\d{9})(?:\d{3}){0,3}(?:\.\d+)?")
+_DAY_NUMBER = re.compile(r"[2-6]\d{4}(?:[.,]\d+)?")
+_FIELDS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+
+
+def is_date(cell: str) -> bool:
+    """Whether the cell starts with a written date."""
+    return not cell.isdigit() and _STAMP.fullmatch(cell) is not None
+
+
+def is_numeric_stamp(cell: str) -> bool:
+    """Whether the cell may be epoch time, or a date written without separators."""
+    return bool(_EPOCH_TIME.fullmatch(cell) or _COMPACT.fullmatch(cell) or (cell.isdigit() and _STAMP.fullmatch(cell)))
+
+
+def is_day_number(cell: str) -> bool:
+    """Whether the cell may be a spreadsheet's count of days."""
+    return _DAY_NUMBER.fullmatch(cell) is not None
+
+
+def is_clock(cell: str) -> bool:
+    return ":" in cell and _CLOCK.match(cell) is not None and not is_date(cell)
+
+
+def has_time_of_day(cell: str) -> bool:
+    found = _STAMP.fullmatch(cell)
+    return _clock(found[2])[0] != 0 if found else not (is_day_number(cell) and cell.isdigit())
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """The distinct stamps of a file."""
+
+    #: Seconds since 1970 on the clock in which they are written.
+    seconds: IntArray
+    #: Seconds ahead of UTC, or NaN where the stamp does not say.
+    offsets: FloatArray
+    has_24_00: bool
+    #: Names a stamp and its place, for a message.
+    describe: Callable[[int], str]
+
+
+def parse_stamps(
+    texts: Sequence[str], describe: Callable[[int], str], *, header: str, date_order: str | None, findings: Findings
+) -> Stamps:
+    dates: dict[str, int] = {}
+    date_ids, clocks = [], []
+    for text in texts:
+        date, clock = _split(text.strip())
+        date_ids.append(dates.setdefault(date, len(dates)))
+        clocks.append(clock)
+    seconds, offsets = np.array(clocks).T
+    if np.isnan(seconds).any():
+        raise DataError(
+            f"{describe(int(np.isnan(seconds).argmax()))} is not a time stamp. Write it as 2024-06-01 13:15."
+        )
+    days = _days(list(dates), lambda index: describe(date_ids.index(index)), header, date_order, findings)
+    written = days[date_ids] * DAY_SECONDS + np.rint(seconds).astype(np.int64)
+    return Stamps(written, offsets, bool((seconds == DAY_SECONDS).any()), describe)
+
+
+def _split(text: str) -> tuple[str, tuple[float, float]]:
+    """The date as text, then the seconds after it and the offset."""
+    if found := _STAMP.fullmatch(text) or _COMPACT.fullmatch(text):
+        return found[1], _clock(found[2])
+    if _EPOCH_TIME.fullmatch(text):
+        seconds = float(text)
+        while seconds > 4e9:  # Milli-, micro- or nanoseconds.
+            seconds /= 1000
+        return "1970-01-01", (seconds, 0.0)
+    day, _, clock = text.partition(" ")
+    if is_day_number(day):
+        days = float(day.replace(",", ".")) - _SPREADSHEET_EPOCH_DAYS
+        return "1970-01-01", (days * DAY_SECONDS + _clock(clock)[0], np.nan)
+    return "", (np.nan, np.nan)
+
+
+@functools.lru_cache(maxsize=8192)
+def _clock(text: str | None) -> tuple[float, float]:
+    """Seconds after midnight, NaN if the text is no time of day, and the offset."""
+    found = _CLOCK.fullmatch(text.strip() if text else "0")
+    if not found:
+        return np.nan, np.nan
+    hour = int(found["h"])
+    if found["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (found["half"].lower() == "p")
+    seconds = 3600 * hour + 60 * int(found["m"] or 0) + float((found["s"] or "0").replace(",", "."))
+    offset = 0.0 if found["utc"] else np.nan
+    if found["sign"]:
+        offset = int(found["sign"] + "1") * (3600 * int(found["oh"]) + 60 * int(found["om"] or 0))
+    return (seconds if seconds <= DAY_SECONDS else np.nan), offset
+
+
+def _days(
+    dates: list[str], describe: Callable[[int], str], header: str, date_order: str | None, findings: Findings
+) -> IntArray:
+    """Days since 1970, by the one order of day and month that fits every date."""
+    if date_order is None and (hint := re.search(r"(dd?\W?mm|mm\W?dd?)\W?yy", header, re.IGNORECASE)):
+        date_order = "day-first" if hint[1][0] in "dD" else "month-first"
+    orders = [date_order] if date_order else ["day-first", "month-first"]
+    readings = {order: [_day(date, order) for date in dates] for order in orders}
+    fitting = [days for days in readings.values() if None not in days]
+    if not fitting:
+        order = min(readings, key=lambda order: readings[order].count(None))
+        broken = readings[order].index(None)
+        how = "" if _day(dates[broken], "day-first") == _day(dates[broken], "month-first") else f" when read {order}"
+        raise DataError(f"{describe(broken)} is no date{how}. Correct it, or check the option date_order.")
+    if fitting[0] != fitting[-1]:
+        unclear = next(index for index, day in enumerate(fitting[0]) if day != fitting[-1][index])
+        if "." not in dates[unclear]:
+            cause = f"{describe(unclear)} may have the day or the month first, and no date in the file tells which."
+            raise AmbiguousDataError(cause, "date_order", orders)
+        findings.assumptions.append(f"Dates such as {dates[unclear]} were read day-first (option date_order).")
+    if date_order is None and (short := re.fullmatch(r"\d\d?\W+\d\d?\W+\d\d", dates[0])):
+        findings.assumptions.append(f"In dates such as {short[0]} the year was taken to be last (option date_order).")
+    return np.array(fitting[0], np.int64)
+
+
+def _day(date: str, order: str) -> int | None:
+    parts = [date[:4], date[4:6], date[6:]] if date.isdigit() else re.findall(rf"\d+|{_MONTH}", date.lower())
+    if len(parts[0]) == 4 and parts[0].isdigit():
+        order = "year-first"
+    elif not parts[0].isdigit():
+        order = "month-first"
+    elif not parts[1].isdigit() and order == "month-first":
+        order = "day-first"
+    numbers = [int(part) if part.isdigit() else _MONTHS.index(part[:3]) + 1 for part in parts]
+    year, month, day = (numbers[index] for index in _FIELDS[order])
+    if year < 100:
+        year += 2000 if year < 70 else 1900
+    if not (1900 <= year < 2200 and 1 <= month <= 12 and 1 <= day <= calendar.monthrange(year, month)[1]):
+        return None
+    return datetime.date(year, month, day).toordinal() - _EPOCH
