@@ -97,7 +97,9 @@ def find_layout(table: Table, first: Chunk, options: MeterOptions, findings: Fin
         raise DataError(f"{table.source} has no column of readings. Its columns are {some(names)}.")
     used = {*time, meter, *channels, *values}
     findings.ignored_columns += [
-        name or f"column {column + 1}" for column, name in enumerate(names) if column not in used and samples[column]
+        name or f"column {column + 1}"
+        for column, name in enumerate(names)
+        if column not in used and samples[column] and (name or not _counts_rows(samples[column]))
     ]
     return Layout(time, meter, tuple(channels), tuple(values))
 

@@ -139,6 +139,7 @@ def _kind(series: Series, *, trust_meters: bool = False) -> Kind | None:
 
 def _of_kind(series: dict[int, Series], table: Table, kind: Kind, *, trust_meters: bool) -> dict[int, Series]:
     power = {index: one for index, one in series.items() if not is_other_quantity(one.label)}
+    power = {index: one for index, one in power.items() if not words(one.label) & _PARTIAL_SUNLIGHT_WORDS} or power
     kinds = {index: _kind(one, trust_meters=trust_meters) for index, one in power.items()}
     # Any name may be a load's, but where some columns are named as PV the others are not PV.
     accepted = {"pv"} if kind == "pv" and "pv" in kinds.values() else {kind, None}
@@ -147,7 +148,6 @@ def _of_kind(series: dict[int, Series], table: Table, kind: Kind, *, trust_meter
         labels = list(dict.fromkeys(one.column for one in series.values()))
         cause = f"{table.source} should hold {_KINDS[kind]}, but the names in {some(labels)} say otherwise."
         raise AmbiguousDataError(cause, "columns", labels)
-    chosen = {index: one for index, one in chosen.items() if not words(one.label) & _PARTIAL_SUNLIGHT_WORDS} or chosen
     if any(one.meter for one in chosen.values()):  # A long table's other columns describe the meter.
         chosen = {index: one for index, one in chosen.items() if one.unit} or chosen
     return chosen

@@ -24,6 +24,7 @@ from distgrid_env.arrays import IntArray
 from distgrid_env.errors import DataError, suggest
 from distgrid_env.scenarios.meters import limits
 from distgrid_env.scenarios.meters.headers import HEAD_ROWS, find_head
+from distgrid_env.scenarios.meters.numbers import is_number
 from distgrid_env.scenarios.meters.options import AmbiguousDataError, MeterOptions
 from distgrid_env.text import CODE_PAGE, check_not_binary, detect_encoding, open_binary
 
@@ -249,7 +250,7 @@ def _ragged_chunk(block: str, first_line: int, delimiter: str, width: int, path:
     reader = csv.reader(io.StringIO(block), delimiter=delimiter, skipinitialspace=True)
     rows, line = [], first_line
     for row in reader:
-        if "".join(row[width:]).strip() and any(cell.strip()[:1].isdigit() for cell in row[:width]):
+        if "".join(row[width:]).strip() and any(is_number(cell.strip()) for cell in row):
             raise DataError(
                 f"{path}, line {line}: the row has {len(row)} cells and the table has {width} columns. "
                 f"Look for a stray '{delimiter}' in it."
