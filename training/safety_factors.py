@@ -5,6 +5,7 @@ import math
 from scipy.special import ndtri
 
 from distgrid_env.errors import InputError
+from distgrid_env.evaluation.counter import LimitCounter
 
 
 def gaussian_factor(budget: float) -> float:
@@ -17,6 +18,11 @@ def cantelli_factor(budget: float) -> float:
     """Enough for any errors of the given mean and variance, by Cantelli's inequality."""
     check_budget(budget)
     return math.sqrt((1 - budget) / budget)
+
+
+def worst_side(counter: LimitCounter) -> float:
+    """The highest rate of any one-sided limit, which is the rate that these factors hold to a budget."""
+    return float(max(counter.under_rates.max(), counter.over_rates.max()))
 
 
 def check_budget(budget: float) -> None:

@@ -8,7 +8,7 @@ from distgrid_env.evaluation.counter import LimitCounter
 from training.bisection import Verdict, bisect
 from training.convex import SolverError
 from training.dc.opf import DcOpf, Dispatch
-from training.safety_factors import cantelli_factor, check_budget
+from training.safety_factors import cantelli_factor, check_budget, worst_side
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Tuned:
 
 def violation_rate(counter: LimitCounter, *, joint: bool) -> float:
     """How often any limit is broken, or else the worst single one. As in the paper, each side is a limit of its own."""
-    return float(counter.joint_rate if joint else max(counter.under_rates.max(), counter.over_rates.max()))
+    return counter.joint_rate if joint else worst_side(counter)
 
 
 def tune(opf: DcOpf, budget: float, *, joint: bool = False, tolerance: float = 1e-4) -> Tuned:
