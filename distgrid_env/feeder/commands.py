@@ -13,6 +13,7 @@ PLAIN_COMMANDS = _words(
 )
 """Commands that build the circuit, touch no file, and run as they are written."""
 
+SOLVING_COMMANDS = _words("calcvoltagebases allocateloads")
 COORDINATE_COMMANDS = _words("buscoords latlongcoords")
 
 REFUSED_COMMANDS = _words("reduce remove")

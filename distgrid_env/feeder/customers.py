@@ -15,7 +15,6 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
 from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from distgrid_env.feeder.engine import read_property
 from distgrid_env.feeder.model import GROUND, Customers
 from distgrid_env.feeder.network import CircuitView, Element, components
 
@@ -51,9 +50,9 @@ def read_windings(view: CircuitView, elements: Sequence[Element]) -> list[Windin
         view.circuit.SetActiveElement(f"{element.kind}.{element.name}")
         count, terminals = element.phases, element.nodes.tolist()
         if element.kind == "vsource":
-            windings += phases(terminals[0], terminals[1], float(read_property(view.circuit, "basekv")), math.inf, True)
+            windings += phases(terminals[0], terminals[1], view.number("basekv"), math.inf, True)
         elif element.kind == "autotrans":
-            ratings = read_property(view.circuit, "kvs").strip("[]").replace(",", " ").split()
+            ratings = view.text("kvs").strip("[]").replace(",", " ").split()
             for nodes, kv in zip(terminals[:2], ratings, strict=False):
                 windings += phases(nodes, [GROUND] * count, float(kv), 0.0, True)
         else:

@@ -3,7 +3,7 @@
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -14,11 +14,13 @@ import numpy as np
 from distgrid_env.arrays import ComplexArray
 from distgrid_env.errors import FeederError
 from distgrid_env.feeder.model import Feeder
-from distgrid_env.feeder.script import Script, check_size, engine_message, solve_snapshot
+from distgrid_env.feeder.script import Script, engine_message
+from distgrid_env.feeder.solving import check_size, settle_load_neutrals, solvable, solve_snapshot
 
 # The permissions below belong to the whole process, and the engine's parser is not re-entrant.
 _LOCK = threading.RLock()
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
+_CONTROLS_OFF = -1
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Engine:
     controls_settled: bool
     skipped: tuple[str, ...]
     """The commands, options and properties that were left out."""
+    floating_loads: tuple[str, ...]
+    """The loads whose `rneut` has no effect in OpenDSS."""
 
     @property
     def circuit(self) -> Any:
@@ -50,19 +54,28 @@ def open_engine(master: Path) -> Iterator[Engine]:
     """
     from dss import DSSException
 
-    with _LOCK, tempfile.TemporaryDirectory(prefix="distgrid-") as scratch, _private_context() as context:
+    with _LOCK, ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="distgrid-"))
+        context = stack.enter_context(_private_context())
         context.DataPath = scratch
         script = Script(context, Path(scratch), _property_names)
         script.run(master)
         if not context.NumCircuits:
             raise FeederError(f"{master} defines no circuit. Load the master file, which has 'New Circuit.name'.")
         try:
-            active, settled = _settle(context)
+            context.Text.Command = "set mode=snap maxiterations=200 maxcontroliter=200 tolerance=1e-10"
+            check_size(context)
+            floating = settle_load_neutrals(context)
+            stack.enter_context(solvable(context))
+            active = context.ActiveCircuit.Solution.ControlMode != _CONTROLS_OFF
+            settled = solve_snapshot(context)
+            context.Text.Command = "set controlmode=off"
+            solve_snapshot(context)
         except DSSException as error:
             raise FeederError(f"{master}: OpenDSS cannot solve this circuit: {engine_message(error)}") from None
         except FeederError as error:
             raise FeederError(f"{master}: {error}") from None
-        yield Engine(context, active, settled, tuple(script.skipped))
+        yield Engine(context, active, settled, tuple(script.skipped), tuple(floating))
 
 
 def opendss_voltages(feeder: Feeder) -> ComplexArray:
@@ -75,22 +88,6 @@ def opendss_voltages(feeder: Feeder) -> ComplexArray:
 
 def as_complex(pairs: Any) -> ComplexArray:
     return np.asarray(pairs).view(np.complex128)
-
-
-def read_property(circuit: Any, name: str) -> str:
-    """A property of the active element that the engine's interfaces do not offer."""
-    return circuit.ActiveCktElement.Properties(name).Val.lower()
-
-
-def _settle(context: Any) -> tuple[bool, bool]:
-    check_size(context)
-    context.Text.Command = "set mode=snap maxiterations=200 maxcontroliter=200 tolerance=1e-10"
-    solution = context.ActiveCircuit.Solution
-    active = solution.ControlMode != -1
-    settled = solve_snapshot(context)
-    context.Text.Command = "set controlmode=off maxiterations=1000"
-    solve_snapshot(context)
-    return active, settled
 
 
 @contextmanager

@@ -9,11 +9,11 @@ import numpy as np
 from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 from distgrid_env.errors import FeederError
 from distgrid_env.feeder import laws
-from distgrid_env.feeder.engine import as_complex, read_property
-from distgrid_env.feeder.model import GROUND, Generators, Loads, Ports
-from distgrid_env.feeder.network import CircuitView, Element
+from distgrid_env.feeder.engine import as_complex
+from distgrid_env.feeder.model import Generators, Loads, Ports
+from distgrid_env.feeder.network import CircuitView
+from distgrid_env.feeder.solving import loads_are_admittances
 
-_ADMITTANCE_MODEL = 2
 _VARIABLE = 0
 _RATED_KW = {"generator": "kw", "pvsystem": "pmpp", "storage": "kwrated"}
 
@@ -27,18 +27,14 @@ class _Device:
     power_kva: complex
 
 
-def read_loads(view: CircuitView) -> tuple[Loads, list[Element]]:
-    """The loads, and the impedances that ground their neutrals."""
+def read_loads(view: CircuitView) -> Loads:
     load, solution = view.circuit.Loads, view.circuit.Solution
-    multiplier, grown, linear = solution.LoadMult, solution.Year != 0, solution.LoadModel == _ADMITTANCE_MODEL
-    if grown:  # an edit makes the engine work its growth factors into the primitive matrices
-        view.dss.Text.Command = "batchedit load..* %mean=50"
-        view.dss.Text.Command = "buildy"
-    devices, groundings = [], []
+    multiplier, grown, linear = solution.LoadMult, solution.Year != 0, loads_are_admittances(view.dss)
+    if grown:  # the engine shows its growth factors only in the primitive matrices
+        view.rebuild()
+    devices = []
     for name in view.each("load"):
         load.Name = name
-        if _disconnected(view, f"load.{name}"):
-            continue
         nodes, delta, model = view.nodes(), load.IsDelta, int(load.Model)
         pairs, base_v = _connect(nodes, view.element.NumPhases, delta, load.kV)
         power = complex(load.kW, load.kvar)
@@ -50,31 +46,25 @@ def read_loads(view: CircuitView) -> tuple[Loads, list[Element]]:
             scaled = complex(scaled.real, power.imag)
         law = laws.CONSTANT_IMPEDANCE if linear else _load_law(view, name, model)
         devices.append(_Device(name, pairs, base_v, law, scaled))
-        if not delta and nodes[-1] != GROUND and load.Rneut >= 0:
-            siemens = 1 / (complex(load.Rneut, load.Xneut) or 1e-6)
-            ends = np.array([[nodes[-1]], [GROUND]])
-            groundings.append(Element("reactor", name, 1, ends, siemens * np.array([[1, -1], [-1, 1]])))
     power_kva = np.array([device.power_kva for device in devices], dtype=complex)
     names, load_laws = tuple(d.name for d in devices), tuple(d.law for d in devices)
-    return Loads(names, power_kva.real.copy(), power_kva.imag.copy(), load_laws, _ports(devices)), groundings
+    return Loads(names, power_kva.real.copy(), power_kva.imag.copy(), load_laws, _ports(devices))
 
 
 def read_generators(view: CircuitView, voltage: ComplexArray) -> tuple[Generators, list[str]]:
     """The generators at their settled output, and the names of those that were holding a voltage."""
-    linear = view.circuit.Solution.LoadModel == _ADMITTANCE_MODEL
+    linear = loads_are_admittances(view.dss)
     grounded = np.append(voltage, 0)
     devices, ratings, regulating = [], [], []
     for kind, rated_kw in _RATED_KW.items():
         for short_name in view.each(kind):
             name = f"{kind}.{short_name}"
-            if _disconnected(view, name):
-                continue
-            delta = read_property(view.circuit, "conn") in ("delta", "ll")
-            pairs, base_v = _connect(view.nodes(), view.element.NumPhases, delta, _number(view, "kv"))
+            delta = view.text("conn") in ("delta", "ll")
+            pairs, base_v = _connect(view.nodes(), view.element.NumPhases, delta, view.number("kv"))
             law = laws.CONSTANT_IMPEDANCE if linear else _generator_law(view, name, delta)
             devices.append(_at_settled_output(view, _Device(name, pairs, base_v, law, 0j), grounded))
-            ratings.append((_number(view, rated_kw), _number(view, "kva")))
-            if kind == "generator" and _number(view, "model") == 3:
+            ratings.append((view.number(rated_kw), view.number("kva")))
+            if kind == "generator" and view.number("model") == 3:
                 regulating.append(name)
     power_kva = np.array([device.power_kva for device in devices], dtype=complex)
     kw, kva = np.array(ratings, dtype=float).reshape(-1, 2).T.copy()
@@ -114,7 +104,7 @@ def _load_law(view: CircuitView, name: str, model: int) -> laws.VoltageLaw:
     try:
         return laws.load_law(
             model,
-            low_pu=_number(view, "vlowpu"),
+            low_pu=view.number("vlowpu"),
             min_pu=load.Vminpu,
             max_pu=load.Vmaxpu,
             cvr=(load.CVRwatts, load.CVRvars) if model == 4 else (1.0, 2.0),
@@ -125,29 +115,21 @@ def _load_law(view: CircuitView, name: str, model: int) -> laws.VoltageLaw:
 
 
 def _generator_law(view: CircuitView, name: str, delta: bool) -> laws.VoltageLaw:
-    model, phases = int(_number(view, "model")), view.element.NumPhases
-    min_pu, max_pu = _number(view, "vminpu"), _number(view, "vmaxpu")
+    model, phases = int(view.number("model")), view.element.NumPhases
+    min_pu, max_pu = view.number("vminpu"), view.number("vmaxpu")
     inverter = not name.startswith("generator.")
-    if phases == 3 and (inverter or model == 7) and read_property(view.circuit, "balanced") == "yes":
+    if phases == 3 and (inverter or model == 7) and view.flag("balanced"):
         raise FeederError(f"{name} cannot be modelled with balanced=yes. Set balanced=no.")
-    if inverter and read_property(view.circuit, "controlmode") == "gfm":
+    if inverter and view.text("controlmode") == "gfm":
         raise FeederError(f"{name} cannot be modelled as grid-forming. Set controlmode=gfl, or use a Vsource.")
     if model == (3 if inverter else 6):
         raise FeederError(f"{name} cannot be modelled: model {model} is a user-written model. Use model 1.")
-    if inverter and model == 1 and read_property(view.circuit, "limitcurrent") == "yes":
-        return laws.current_limited_law(min_pu)
+    if inverter and model == 1 and view.flag("limitcurrent"):
+        # OpenDSS limits a single-phase delta inverter as if it were one leg of three.
+        return laws.current_limited_law(min_pu * (math.sqrt(3) if delta and phases == 1 else 1))
     return laws.generator_law(
         model, min_pu=min_pu, max_pu=max_pu, impedance_share=1 / 3 if delta and phases == 1 else 1
     )
-
-
-def _disconnected(view: CircuitView, name: str) -> bool:
-    element = view.element
-    if not element.IsOpen(1, 0):
-        return False
-    if all(element.IsOpen(1, phase + 1) for phase in range(element.NumPhases)):
-        return True
-    raise FeederError(f"{name} cannot be modelled with some conductors open. Open a switch in front of it instead.")
 
 
 def _connect(nodes: IntArray, phases: int, delta: bool, kv: float) -> tuple[list[tuple[int, int]], float]:
@@ -165,7 +147,3 @@ def _ports(devices: Sequence[_Device]) -> Ports:
     owner = np.repeat(np.arange(len(devices)), np.array([len(device.pairs) for device in devices], dtype=int))
     nodes = np.array([pair for device in devices for pair in device.pairs], dtype=int).reshape(-1, 2)
     return Ports(owner, nodes, np.array([device.base_v for device in devices], dtype=float)[owner])
-
-
-def _number(view: CircuitView, name: str) -> float:
-    return float(read_property(view.circuit, name))

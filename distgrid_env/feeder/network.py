@@ -12,6 +12,7 @@ from distgrid_env.arrays import BoolArray, ComplexArray, IntArray
 from distgrid_env.errors import FeederError
 from distgrid_env.feeder.engine import as_complex
 from distgrid_env.feeder.model import GROUND, Lines
+from distgrid_env.feeder.solving import TIE_PREFIX, each_element
 
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
 SOURCES = ("vsource", "isource")
@@ -39,14 +40,7 @@ class CircuitView:
         self._node_of_reference = np.array([GROUND, *(self.node_index[n.lower()] for n in self.circuit.YNodeOrder)])
 
     def each(self, kind: str, *, disabled_too: bool = False) -> Iterator[str]:
-        """Make each element of a class the active one in turn, and give its name."""
-        self.dss.SetActiveClass(kind)
-        members = self.dss.ActiveClass
-        more = members.First
-        while more:
-            if disabled_too or self.element.Enabled:
-                yield members.Name.lower()
-            more = members.Next
+        return each_element(self.dss, kind, disabled_too=disabled_too)
 
     def nodes(self) -> IntArray:
         """The active element's nodes, terminal after terminal."""
@@ -57,6 +51,20 @@ class CircuitView:
         size = round(len(values) ** 0.5)
         return values.reshape(size, size).T
 
+    def text(self, name: str) -> str:
+        """A property of the active element, in lower case."""
+        return self.element.Properties(name).Val.lower()
+
+    def number(self, name: str) -> float:
+        return float(self.text(name))
+
+    def flag(self, name: str) -> bool:
+        return self.text(name) in ("yes", "true")
+
+    def rebuild(self) -> None:
+        """Bring the primitive matrices up to date after an edit."""
+        self.dss.Text.Command = "buildy"
+
     def read_element(self, kind: str, name: str) -> Element:
         nodes = self.nodes().reshape(self.element.NumTerminals, -1)
         return Element(kind, name, self.element.NumPhases, nodes, self.primitive())
@@ -66,7 +74,9 @@ def read_passive(view: CircuitView) -> list[Element]:
     for kind in UNSUPPORTED:
         for name in view.each(kind):
             raise FeederError(f"{kind}.{name} cannot be modelled. Disable it, or replace it by a load or a generator.")
-    return [view.read_element(kind, name) for kind in PASSIVE for name in view.each(kind)]
+    return [
+        view.read_element(kind, name) for kind in PASSIVE for name in view.each(kind) if not name.startswith(TIE_PREFIX)
+    ]
 
 
 def read_sources(view: CircuitView, voltage: ComplexArray) -> tuple[list[Element], ComplexArray]:

@@ -82,13 +82,13 @@ def _read(engine: Engine, master: Path) -> tuple[Feeder, list[str]]:
     if not source_current.any() or not np.isfinite(source_current).all():
         raise FeederError("OpenDSS finds no voltages. Check that a source is enabled and no impedance is zero.")
     generators, regulating = read_generators(view, voltage)
-    loads, groundings = read_loads(view)
+    loads = read_loads(view)
     lines = read_lines(view, elements)
-    elements += groundings + sources
+    elements += sources
     windings = read_windings(view, elements)
     frozen = regulating + (control_names(view) if engine.controls_active else [])
     # These two come last, because they change the engine's circuit.
-    regulators = read_regulators(view, elements)
+    regulators = read_regulators(view, elements, voltage)
     capacitors = read_capacitors(view, elements)
 
     admittance = assemble(((element.nodes, element.admittance) for element in elements), size)
@@ -107,6 +107,7 @@ def _read(engine: Engine, master: Path) -> tuple[Feeder, list[str]]:
     cautions = _listed("Frozen at their settled state", frozen)
     if not engine.controls_settled:
         cautions = _listed("Still moving after 200 control iterations, and frozen there", frozen)
+    cautions += _listed("As in OpenDSS, rneut grounds nothing (use a Reactor) on", engine.floating_loads)
     if not converged:
         cautions.append("OpenDSS finds no solution at the file's own load, so the model was not checked against it.")
     notes = [

@@ -7,18 +7,17 @@ inspected, so the engine runs just what was seen.
 import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from distgrid_env.errors import FeederError, suggest
 from distgrid_env.feeder import commands
 from distgrid_env.feeder.folders import find_file, find_path, read_script
+from distgrid_env.feeder.solving import MAX_NODES, check_size, solvable, solve_snapshot
 
-MAX_NODES = 200_000
 MAX_ITERATIONS = 1000
 MAX_NESTING = 50
-UNSETTLED_CONTROLS = 485
-"""The engine's error number when controls are still moving after the last control iteration."""
 
 _AT = "\x01"  # stands for '@', which crashes the engine's stand-alone parser
 _FILE_ARRAY = re.compile(r"""[(\["'{]\s*(file|sng\w*|dbl\w*)\s*=""", re.IGNORECASE)
@@ -43,46 +42,47 @@ class Script:
         self._open_files: list[Path] = []
         self._folder = Path()
         self._snapshot_mode = True
+        self._place = ""
         self._copies = 0
+        self._elements = 0
 
-    def run(self, path: Path) -> None:
-        path = path.absolute()
+    def run(self, master: Path) -> None:
+        from dss import DSSException
+
+        try:
+            self._run_file(master.absolute())
+        except DSSException as error:
+            raise FeederError(self._place + engine_message(error)) from None
+        except FeederError as error:
+            raise FeederError(f"{self._place}{error}") from None
+
+    def _run_file(self, path: Path) -> None:
         if path.resolve() in self._open_files:
             raise FeederError(f"{path.name} includes itself. Remove this line.")
         if len(self._open_files) >= MAX_NESTING:
             raise FeederError(f"Files include each other more than {MAX_NESTING} deep.")
-        from dss import DSSException
-
         self._open_files.append(path.resolve())
         self._folder = path.parent
         for number, line in _code_lines(read_script(path)):
-            try:
-                included = self._run_line(line)
-                if included is not None:
-                    self._include(*included)
-            except _PlacedError:
-                raise
-            except DSSException as error:
-                raise _PlacedError(f"{path}, line {number}: {engine_message(error)}") from None
-            except FeederError as error:
-                raise _PlacedError(f"{path}, line {number}: {error}") from None
+            self._place = f"{path}, line {number}: "
+            self._run_line(line)
         self._open_files.pop()
 
-    def _include(self, command: str, path: Path) -> None:
-        folder = self._folder
-        self.run(path)
+    def _include(self, command: str, name: str) -> None:
+        """Compile moves to the file's folder for good, and Redirect comes back."""
+        folder, path = self._folder, find_file(name, self._folder)
+        self._run_file(path)
         self._folder = path.parent if command == "compile" else folder
 
-    def _run_line(self, line: str) -> tuple[str, Path] | None:
-        """Run a line, or return the command and the file if it includes one."""
+    def _run_line(self, line: str) -> None:
         parameters = self._split(line)
         name, word = next(parameters, ("", ""))
         if name:  # Class.element.property=value, or property=value for the active element
             target, _, name = name.rpartition(".")
             self._edit("edit" if target else "more", target, [(name, word), *parameters])
-            return None
+            return
         if not word:
-            return None
+            return
         command = commands.expand(word, self._commands)
         match command:
             case None:
@@ -92,7 +92,7 @@ class Script:
             case "more" | "m" | "~":
                 self._edit("more", "", parameters, line)
             case "redirect" | "compile":
-                return command, find_file(next(parameters, ("", ""))[1], self._folder)
+                self._include(command, next(parameters, ("", ""))[1])
             case "set" | "solve":
                 self._set(list(parameters))
                 if command == "solve":
@@ -109,7 +109,6 @@ class Script:
                 raise FeederError(f"'{command}' is not supported. Run it in OpenDSS, and load the saved circuit.")
             case _:
                 self.skipped[command] = None
-        return None
 
     def _split(self, line: str) -> Iterator[Parameter]:
         parser = self._engine.Parser
@@ -142,6 +141,10 @@ class Script:
             kept = self._safe_properties(kind, target, list(parameters))
             line = f"{command} {'' if command == 'more' else _quoted(target)} {_joined(kept)}"
         self._engine.Text.Command = line
+        if command == "new":
+            self._elements += 1
+            if self._elements >= MAX_NODES // 4 and self._elements.bit_count() == 1:  # stop a huge file early
+                check_size(self._engine)
 
     def _safe_properties(self, kind: str, target: str, parameters: list[Parameter]) -> Iterator[Parameter]:
         names = self._property_names("vsource" if kind == "circuit" else kind)
@@ -182,15 +185,14 @@ class Script:
     def _solve(self) -> None:
         """The file's own snapshots run, because taps depend on the path that they took."""
         if self._snapshot_mode:
-            check_size(self._engine)
-            solve_snapshot(self._engine)
+            with solvable(self._engine):
+                solve_snapshot(self._engine)
 
     def _run_plain(self, command: str, parameters: list[Parameter]) -> None:
-        if command in ("calcvoltagebases", "buildy", "allocateloads"):
-            check_size(self._engine)
         if command == "reconductor" and any(name and "editstring".startswith(name.lower()) for name, _ in parameters):
             raise FeederError("Reconductor with EditString is not supported. Edit the lines themselves.")
-        self._engine.Text.Command = f"{command} {_joined(parameters)}"
+        with solvable(self._engine) if command in commands.SOLVING_COMMANDS else nullcontext():
+            self._engine.Text.Command = f"{command} {_joined(parameters)}"
 
     def _read_coordinates(self, command: str, name: str) -> None:
         """Coordinates only serve drawings, so a feeder loads without them."""
@@ -216,29 +218,6 @@ class Script:
         else:
             copy.write_text(read_script(source), encoding="utf-8")
         return copy.name
-
-
-class _PlacedError(FeederError):
-    """An error that already names its file and line."""
-
-
-def check_size(engine: Any) -> None:
-    engine.Text.Command = "makebuslist"
-    if (nodes := engine.ActiveCircuit.NumNodes) > MAX_NODES:
-        raise FeederError(f"The feeder has {nodes:,} nodes, and the limit is {MAX_NODES:,}. Study a part of it.")
-
-
-def solve_snapshot(engine: Any) -> bool:
-    """Solve, and say whether the controls came to rest."""
-    from dss import DSSException
-
-    try:
-        engine.Text.Command = "solve"
-    except DSSException as error:
-        if error.args[0] != UNSETTLED_CONTROLS:
-            raise
-        return False
-    return True
 
 
 def engine_message(error: Exception) -> str:

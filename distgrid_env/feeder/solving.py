@@ -1,0 +1,135 @@
+"""Make the engine solve circuits that it would otherwise answer with NaN."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.csgraph import connected_components
+
+from distgrid_env.errors import FeederError
+
+MAX_NODES = 200_000
+TIE_PREFIX = "distgrid_tie_"
+"""Begins the name of each reactor that holds an isolated node at zero volts. They are no part of the feeder."""
+
+GENERATORS = ("generator", "pvsystem", "storage")
+_UNSETTLED_CONTROLS = 485  # the engine's error number when controls move after the last control iteration
+_ADMITTANCE_MODEL = 2
+_WHOLE_MATRIX = 2
+
+
+def each_element(dss: Any, kind: str, *, disabled_too: bool = False) -> Iterator[str]:
+    """Make each element of a class the active one in turn, and give its name."""
+    dss.SetActiveClass(kind)
+    members, element = dss.ActiveClass, dss.ActiveCircuit.ActiveCktElement
+    more = members.First
+    while more:
+        if disabled_too or element.Enabled:
+            yield members.Name.lower()
+        more = members.Next
+
+
+def loads_are_admittances(dss: Any) -> bool:
+    return dss.ActiveCircuit.Solution.LoadModel == _ADMITTANCE_MODEL
+
+
+def check_size(dss: Any) -> None:
+    dss.Text.Command = "makebuslist"
+    if (nodes := dss.ActiveCircuit.NumNodes) > MAX_NODES:
+        raise FeederError(
+            f"The feeder has {nodes:,} nodes or more, and the limit is {MAX_NODES:,}. Study a part of it."
+        )
+
+
+def solve_snapshot(dss: Any) -> bool:
+    """Solve, and say whether the controls came to rest."""
+    from dss import DSSException
+
+    try:
+        dss.Text.Command = "solve"
+    except DSSException as error:
+        if error.args[0] != _UNSETTLED_CONTROLS:
+            raise
+        return False
+    return True
+
+
+@contextmanager
+def solvable(dss: Any) -> Iterator[None]:
+    """For the length of the block, tie isolated nodes to ground and disable what hangs in the air.
+
+    The engine's currents for an opened load are undefined, and some generators divide by a dead node's voltage.
+    """
+    check_size(dss)
+    element = dss.ActiveCircuit.ActiveCktElement
+    disabled = [
+        f"{kind}.{name}"
+        for kind in ("load", *GENERATORS)
+        for name in each_element(dss, kind)
+        if element.IsOpen(1, 0) and _wholly_open(element)
+    ]
+    _set_enabled(dss, disabled, False)
+    dead = _dead_nodes(dss)
+    idle = [f"{kind}.{name}" for kind in GENERATORS for name in each_element(dss, kind) if element.NodeRef[0] in dead]
+    _set_enabled(dss, idle, False)
+    ties = [f"reactor.{TIE_PREFIX}{dss.ActiveCircuit.NumCktElements + i}" for i in range(len(dead))]
+    for tie, node in zip(ties, dead.values(), strict=True):
+        dss.Text.Command = f'new {tie} phases=1 bus1="{node}" r=1 x=0'
+    yield
+    _set_enabled(dss, ties, False)
+    _set_enabled(dss, disabled + idle, True)
+
+
+def settle_load_neutrals(dss: Any) -> list[str]:
+    """Give loads' `rneut` the meaning that the engine's iteration tends to, and name the loads where that is none.
+
+    The engine puts the impedance in its matrix and then cancels it with a current. A solid ground is never
+    cancelled in practice, and any other is, slowly. A reactor, or no impedance, gives the same voltages at once.
+    """
+    load, element = dss.ActiveCircuit.Loads, dss.ActiveCircuit.ActiveCktElement
+    found = [
+        (load.Name, element.BusNames[0].partition(".")[0], element.NodeOrder[-1], complex(load.Rneut, load.Xneut))
+        for _ in load
+        if load.Rneut >= 0 and not load.IsDelta and element.NodeOrder[-1] != 0
+    ]
+    ignored = []
+    for name, bus, node, ohms in found:
+        dss.Text.Command = f'edit "load.{name}" rneut=-1'
+        if ohms == 0 or loads_are_admittances(dss):
+            impedance = f"r={ohms.real if ohms else 1e-6} x={ohms.imag}"
+            dss.Text.Command = f'new "reactor.rneut_of_{name}" phases=1 bus1="{bus}.{node}" {impedance}'
+        else:
+            ignored.append(f"load.{name.lower()}")
+    return ignored
+
+
+def _wholly_open(element: Any) -> bool:
+    if all(element.IsOpen(1, phase + 1) for phase in range(element.NumPhases)):
+        return True
+    name = element.Name.lower()
+    raise FeederError(f"{name} cannot be modelled with some conductors open. Open a switch in front of it instead.")
+
+
+def _dead_nodes(dss: Any) -> dict[int, str]:
+    """The names of the nodes that no source reaches, by the engine's numbers for them."""
+    dss.ActiveCircuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    element = dss.ActiveCircuit.ActiveCktElement
+    fed = [
+        node - 1 for kind in ("vsource", "isource") for _ in each_element(dss, kind) for node in element.NodeRef if node
+    ]
+    if not fed:
+        raise FeederError("The circuit has no source. Enable its Vsource.")
+    size = dss.ActiveCircuit.NumNodes
+    links = csc_array(dss.YMatrix.GetCompressedYMatrix(), shape=(size, size)) != 0
+    label = connected_components(links, directed=False)[1]
+    dead = np.flatnonzero(~np.isin(label, label[fed])).tolist()
+    names = dss.ActiveCircuit.YNodeOrder if dead else []
+    return {node + 1: names[node] for node in dead}
+
+
+def _set_enabled(dss: Any, names: list[str], enabled: bool) -> None:
+    for name in names:
+        dss.ActiveCircuit.SetActiveElement(name)
+        dss.ActiveCircuit.ActiveCktElement.Enabled = enabled
