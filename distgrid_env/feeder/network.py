@@ -12,7 +12,7 @@ from distgrid_env.arrays import BoolArray, ComplexArray, IntArray
 from distgrid_env.errors import FeederError
 from distgrid_env.feeder.engine import as_complex
 from distgrid_env.feeder.model import GROUND, Lines
-from distgrid_env.feeder.solving import TIE_PREFIX, each_element
+from distgrid_env.feeder.solving import TIE_PREFIX, build_matrices, each_element
 
 PASSIVE = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
 SOURCES = ("vsource", "isource")
@@ -63,7 +63,7 @@ class CircuitView:
 
     def rebuild(self) -> None:
         """Bring the primitive matrices up to date after an edit."""
-        self.dss.Text.Command = "buildy"
+        build_matrices(self.dss)
 
     def read_element(self, kind: str, name: str) -> Element:
         nodes = self.nodes().reshape(self.element.NumTerminals, -1)

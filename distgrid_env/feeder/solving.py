@@ -43,6 +43,11 @@ def check_size(dss: Any) -> None:
         )
 
 
+def build_matrices(dss: Any) -> None:
+    dss.Text.Command = "buildy"  # despite its name, this only marks the loads' and generators' matrices as stale
+    dss.ActiveCircuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+
+
 def solve_snapshot(dss: Any) -> bool:
     """Solve, and say whether the controls came to rest."""
     from dss import DSSException
@@ -71,6 +76,9 @@ def solvable(dss: Any) -> Iterator[None]:
         if element.IsOpen(1, 0) and _wholly_open(element)
     ]
     _set_enabled(dss, disabled, False)
+    for load in dss.ActiveCircuit.Loads:
+        if load.Model == 8 and not load.ZIPV.any():  # the engine would stop without naming it
+            raise FeederError(f"load.{load.Name} has model 8 but no ZIPV. Give its seven numbers.")
     dead = _dead_nodes(dss)
     idle = [f"{kind}.{name}" for kind in GENERATORS for name in each_element(dss, kind) if element.NodeRef[0] in dead]
     _set_enabled(dss, idle, False)
@@ -114,7 +122,7 @@ def _wholly_open(element: Any) -> bool:
 
 def _dead_nodes(dss: Any) -> dict[int, str]:
     """The names of the nodes that no source reaches, by the engine's numbers for them."""
-    dss.ActiveCircuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    build_matrices(dss)
     element = dss.ActiveCircuit.ActiveCktElement
     fed = [
         node - 1 for kind in ("vsource", "isource") for _ in each_element(dss, kind) for node in element.NodeRef if node
