@@ -1,1 +1,5 @@
 """Fit a policy to days of data."""
+
+from training.fit import train
+
+__all__ = ["train"]

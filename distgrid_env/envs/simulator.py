@@ -1,0 +1,211 @@
+"""The one simulator: several copies of a feeder, stepped together through their days."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from numpy.typing import ArrayLike
+
+from distgrid_env.arrays import FloatArray, IntArray
+from distgrid_env.compiled import kernel
+from distgrid_env.envs.actions import ActionLayout, Control, curves_from_actions, from_unit
+from distgrid_env.envs.outcome import REWARD, Outcome, Rules, score
+from distgrid_env.envs.own_controls import OwnControls
+from distgrid_env.errors import DistgridError, PolicyError
+from distgrid_env.powerflow.kernels.tables import Scenarios
+from distgrid_env.powerflow.result import PowerFlow
+from distgrid_env.scenarios.case import Case
+from distgrid_env.scenarios.days import Conditions
+from distgrid_env.scenarios.devices import DeviceState
+from distgrid_env.sensing.layout import CLOCK, clock_values
+from distgrid_env.sensing.observers import Moment, observer_of
+
+_VALUES_HELD = 500_000  # of the days' loads at a time
+
+
+class ResetNeededError(DistgridError, ResetNeeded):
+    """An environment was stepped before its first reset, or after the end of its day."""
+
+
+class Simulator:
+    """Each step judges the actions on the present load and sun, and then shows the next under those same actions.
+
+    Both power flows go through the kernel in one call. With `observe=False` the second is left out, and an
+    observation holds the clock alone.
+    """
+
+    def __init__(self, case: Case, *, copies: int, control: Control = "setpoint", observe: bool = True) -> None:
+        self.case, self.copies = case, copies
+        self.actions = ActionLayout(case, control)
+        self.observer = observer_of(case)
+        self.outcome: Outcome | None = None
+        """Of the latest step; None straight after a reset."""
+        self.step_index = self._steps = case.days.steps
+        self._observe = observe
+        self._rows = 2 * copies if observe else copies
+        self._rules = Rules.of(case)
+        self._own_controls = OwnControls(case) if case.devices.automatic else None
+        self._has_devices = len(self.actions) > self.actions.inverter_size or self._own_controls is not None
+        self._voltages = (observe and self.observer.needs_voltages) or self._own_controls is not None
+        self._clock = np.repeat(clock_values(case.days.minutes)[:, None], copies, axis=1)
+        self._no_switches = np.zeros(copies)
+        self._action_rows = np.empty((self._rows, len(self.actions)))
+
+    def reset(self, days: IntArray, noise_seeds: Sequence[int] | IntArray) -> FloatArray:
+        """Start each copy on a day, and return the observations under the neutral action."""
+        self.day = np.array(days, dtype=np.int64)
+        self.step_index, self.outcome = 0, None
+        self.devices = self.case.devices.initial_state(self.copies)
+        self._inverse, self._inverse_of = self.case.grid.defaults.inverse, self.devices
+        self._generators = [np.random.default_rng(seed) for seed in noise_seeds] if self.observer.random else []
+        self._recent: deque[FloatArray] = deque(maxlen=self.case.settings.observation.delay_steps + 1)
+        self._held_from = self._held_to = 0
+        flow = None
+        if self._observe or self._own_controls:
+            self._action_rows[:] = self.actions.neutral
+            flow = self._solve()
+        return self._observation(flow, 0, 0)
+
+    def step(self, actions: ArrayLike) -> tuple[FloatArray, Outcome]:
+        """Apply actions (copies, entries). Returns the next observations and the outcome of this step."""
+        if self.step_index >= self._steps:
+            raise ResetNeededError(
+                "The environment has not been reset, or its day is over. Call reset() before step()."
+            )
+        self._take(actions)
+        before = self.devices
+        if self._has_devices:
+            self.devices = self._moved(before)
+        flow = self._solve()
+        switches = self.devices.switches_since(before) if self._has_devices else self._no_switches
+
+        scores = np.empty((self.copies, REWARD + 1))
+        score(self._rules, flow.readings, self._now[2], switches, scores)
+        self.outcome = Outcome(self.day, self.step_index, flow.readings[: self.copies], scores, self.devices)
+        self.step_index += 1
+        return self._observation(flow, self.copies, min(self.step_index, self._steps - 1)), self.outcome
+
+    @property
+    def finished(self) -> bool:
+        return self.step_index >= self._steps
+
+    def conditions(self) -> Conditions:
+        """The true load and sun of the step that the next actions will meet."""
+        return self.case.days.at(self.day, self.step_index)
+
+    def _take(self, actions: ArrayLike) -> None:
+        size, partial = len(self.actions), self.actions.inverter_size
+        try:
+            given = np.asarray(actions, dtype=float, order="C")
+        except (TypeError, ValueError) as error:
+            raise PolicyError(f"An action must be an array of {size} numbers, not {actions!r:.60}.") from error
+        if given.shape != (self.copies, size):
+            if given.shape != (self.copies, partial):
+                expected, found = ((self.copies, size), given.shape) if self.copies > 1 else ((size,), given.shape[1:])
+                raise PolicyError(f"Expected an action of shape {expected}, but got {found}.")
+            given = np.hstack([given, np.tile(self.actions.neutral[partial:], (self.copies, 1))])
+        bad = _clip_and_repeat(given, self._action_rows)
+        if bad >= 0:
+            name = self.actions.names[bad % size]
+            raise PolicyError(f"The action for {name} is {given.flat[bad]}. Every entry must be a finite number.")
+
+    def _moved(self, state: DeviceState) -> DeviceState:
+        layout, devices = self.actions, self.case.devices
+        actions = self._action_rows[: self.copies]
+        taps, closed, source_pu = state.taps.copy(), state.closed.copy(), state.source_pu
+        if devices.regulators:
+            taps[:, : len(devices.regulators)] = layout.tap_positions(actions[:, layout.spans["taps"]])
+        if devices.capacitors:
+            closed[:, : len(devices.capacitors)] = actions[:, layout.spans["capacitors"]] > 0
+        if devices.source_range_pu:
+            source_pu = from_unit(actions[:, layout.spans["source"]], *devices.source_range_pu)
+        battery_kw, stored_kwh = state.battery_kw, state.stored_kwh
+        if devices.batteries.names:
+            wanted_kw = actions[:, layout.spans["batteries"]] * devices.batteries.kw
+            battery_kw, stored_kwh = devices.batteries.exchange(wanted_kw, stored_kwh, self.case.days.step_minutes / 60)
+        return DeviceState(taps, closed, stored_kwh, battery_kw, source_pu)
+
+    def _solve(self) -> PowerFlow:
+        """The present step's rows and, if observing, the next step's, once the feeder's own controls have settled."""
+        grid, inverters, layout = self.case.grid, self.case.inverters, self.actions
+        load_kw, load_kvar, available_kw = self._now = self._load_and_sun()
+        actions, defaults = self._action_rows, grid.defaults
+        if self._has_devices:
+            if self.case.devices.curtailment:
+                available_kw = available_kw * from_unit(actions[:, layout.spans["power_share"]], 0.0, 1.0)
+            actions = actions[:, : layout.inverter_size]
+
+        setpoint_kvar, curves = defaults.setpoint_kvar, defaults.curves
+        if layout.control == "setpoint":
+            setpoint_kvar = actions * inverters.kvar_max
+        elif layout.control == "volt_var":
+            curves = curves_from_actions(actions, inverters)
+        else:
+            setpoint_kvar = actions * np.minimum(available_kw, inverters.kva / np.hypot(1, actions))
+        inputs = (load_kw, load_kvar, available_kw, setpoint_kvar, curves)
+
+        def solve(state: DeviceState) -> PowerFlow:
+            devices = self._device_tables(state) if self._has_devices else defaults[len(inputs) :]
+            return grid.run(Scenarios(*inputs, *devices), self._rows, voltages=self._voltages, meters=True)
+
+        if self._own_controls is None:
+            return solve(self.devices)
+        self.devices, flow = self._own_controls.settle(self.devices, solve, self.case.days.minutes[self.step_index])
+        return flow
+
+    def _device_tables(self, state: DeviceState) -> tuple[FloatArray, FloatArray, FloatArray]:
+        if state.switches_since(self._inverse_of).any():
+            self._inverse = self._both(
+                self.case.grid.switched_inverse(self.case.devices.ratios(state.taps), state.closed)
+            )
+            self._inverse_of = state
+        return self._both(state.battery_kw), self._both(state.source_pu), self._inverse
+
+    def _both(self, table: FloatArray) -> FloatArray:
+        """The same rows for this step and the next. One row already stands for all."""
+        return np.concatenate([table, table]) if self._rows > self.copies > 1 else table
+
+    def _load_and_sun(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        step = self.step_index
+        if step >= self._held_to:
+            width = self.copies * max(len(self.case.feeder.load_names), len(self.case.inverters))
+            self._held_from, self._held_to = step, min(step + max(1, _VALUES_HELD // width), self._steps)
+            # After the last step there is no next one, and the final observation shows the last again.
+            steps = np.minimum(np.arange(step, self._held_to + self._observe), self._steps - 1)
+            self._held = self.case.days.at(self.day, steps[:, None])
+        first = (step - self._held_from) * self.copies
+        rows, held = slice(first, first + self._rows), self._held
+        return held.load_kw[rows], held.load_kvar[rows], held.available_kw[rows]
+
+    def _observation(self, flow: PowerFlow | None, first_row: int, step: int) -> FloatArray:
+        layout = self.observer.layout
+        if flow is None or not self._observe:
+            return layout.encode(self._clock[step])
+        rows = slice(first_row, first_row + self.copies)
+        load_kw, load_kvar, available_kw = self._now
+        moment = Moment(
+            self.day, step, load_kw[rows], load_kvar[rows], available_kw[rows], flow.readings[rows],
+            flow.voltage_v[rows], self.devices, self._generators,
+        )  # fmt: skip
+        values = np.concatenate([self._clock[step], *self.observer.read(moment)], axis=1)
+        if self._generators and layout.noise.any():
+            values += layout.noise * [generator.standard_normal(len(layout)) for generator in self._generators]
+        if self._recent.maxlen != 1:
+            self._recent.append(values)
+            values = np.hstack([values[:, : len(CLOCK)], self._recent[0][:, len(CLOCK) :]])
+        return layout.encode(values)
+
+
+@kernel
+def _clip_and_repeat(actions: FloatArray, rows: FloatArray) -> int:
+    """Fill `rows` with repeats of the clipped actions. Returns the first entry that is not finite, or -1."""
+    for row in range(actions.shape[0]):
+        for k in range(actions.shape[1]):
+            if not np.isfinite(actions[row, k]):
+                return row * actions.shape[1] + k
+    for row in range(len(rows)):
+        given = actions[row % len(actions)]
+        for k in range(given.size):
+            rows[row, k] = min(max(given[k], -1.0), 1.0)
+    return -1

@@ -1,0 +1,72 @@
+"""The tables of a case file that say which days there are, and how they are split."""
+
+import datetime
+import re
+from typing import Annotated, Literal, Self, TypeAlias
+
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from distgrid_env.schema import Section
+
+Season: TypeAlias = Literal["dec-feb", "mar-may", "jun-aug", "sep-nov"]
+
+
+def minute_of(clock: str) -> int:
+    hours, minutes = clock.split(":")
+    return 60 * int(hours) + int(minutes)
+
+
+def clock_of(minute: int) -> str:
+    return f"{minute // 60:02}:{minute % 60:02}"
+
+
+def _clock(value: object) -> str:
+    text = value.strftime("%H:%M") if isinstance(value, datetime.time) else str(value).strip()
+    if not re.fullmatch(r"\d?\d:[0-5]\d", text) or minute_of(text) > 1440:
+        raise ValueError(f'{value!r} is not a time of day. Write it as "11:30", from "00:00" to "24:00".')
+    return clock_of(minute_of(text))
+
+
+Clock = Annotated[str, BeforeValidator(_clock)]
+
+
+class DaySettings(Section):
+    step_minutes: Annotated[int, Field(ge=1, le=60)] = 15
+    start: Clock = "00:00"
+    end: Clock = "24:00"
+    seed: NonNegativeInt = 0
+
+    @model_validator(mode="after")
+    def _whole_steps(self) -> Self:
+        if 1440 % self.step_minutes:
+            nearest = min((step for step in range(1, 61) if 1440 % step == 0), key=lambda s: abs(s - self.step_minutes))
+            raise ValueError(
+                f"step_minutes = {self.step_minutes} does not divide a day. The nearest that does is {nearest}."
+            )
+        if minute_of(self.start) >= minute_of(self.end):
+            raise ValueError("start must come before end.")
+        if minute_of(self.start) % self.step_minutes or minute_of(self.end) % self.step_minutes:
+            raise ValueError(f"start and end must lie on the {self.step_minutes}-minute steps from midnight.")
+        return self
+
+    @property
+    def window(self) -> slice:
+        """The steps of a whole day that an episode covers."""
+        return slice(minute_of(self.start) // self.step_minutes, minute_of(self.end) // self.step_minutes)
+
+
+class SplitSettings(Section):
+    by: Literal["random", "date", "season"] = "random"
+    shares: tuple[PositiveFloat, PositiveFloat, PositiveFloat] = (0.5, 0.28, 0.22)
+    block_days: PositiveInt = 1
+    test_season: Season = "jun-aug"
+    seed: NonNegativeInt = 0
+
+
+class LoadSettings(Section):
+    peak: PositiveFloat = 1.0
+    houses: Annotated[int, Field(ge=1, le=100)] = 4
+
+
+class PvSettings(Section):
+    scale: PositiveFloat = 1.0

@@ -1,0 +1,118 @@
+"""What a controller gets to see of the true state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
+from distgrid_env.powerflow.kernels import tables
+from distgrid_env.scenarios.case import Case
+from distgrid_env.scenarios.devices import DeviceState
+from distgrid_env.sensing.layout import BOUND, Field, ObservationLayout
+
+VOLTAGE_SPAN_PU = 0.05
+VUF_SPAN_PCT = 2.0
+
+
+@dataclass(slots=True)
+class Moment:
+    """The true state at one step under the previous action, with a row for each copy of the feeder."""
+
+    day: IntArray
+    step: int
+    load_kw: FloatArray
+    load_kvar: FloatArray
+    available_kw: FloatArray
+    readings: FloatArray  # as in `PowerFlow`
+    voltage_v: ComplexArray  # only for an observer that needs voltages
+    devices: DeviceState
+    generators: Sequence[np.random.Generator]  # one for each copy; only for an observer that is random
+
+
+class Observer(Protocol):
+    layout: ObservationLayout
+    needs_voltages: bool
+    random: bool
+
+    def read(self, moment: Moment) -> Sequence[FloatArray]:
+        """Tables (copies, width) which, side by side, are the layout's fields after the clock, in their own units."""
+
+
+def observer_of(case: Case) -> Observer:
+    return StateObserver(case)
+
+
+def device_fields(case: Case) -> list[Field]:
+    """The devices that a case turns on, in the order of `device_values`."""
+    devices = case.devices
+    lowest, highest = (np.array([getattr(r, end) for r in devices.regulators]) for end in ("lowest", "highest"))
+    fields = [
+        Field("tap", tuple(r.name for r in devices.regulators), (lowest + highest) / 2, (highest - lowest) / 2),
+        Field("capacitor_closed", tuple(c.name for c in devices.capacitors)),
+        Field("stored_kwh", devices.batteries.names, span=devices.batteries.kwh),
+        Field("source_pu", ("",) if devices.source_range_pu else (), 1.0, VOLTAGE_SPAN_PU),
+    ]
+    return [field for field in fields if field.places]
+
+
+def device_values(case: Case, state: DeviceState) -> list[FloatArray]:
+    devices = case.devices
+    values = [
+        state.taps[:, : len(devices.regulators)],
+        state.closed[:, : len(devices.capacitors)],
+        state.stored_kwh,
+        state.source_pu[:, : devices.source_range_pu is not None],
+    ]
+    return [table for table in values if table.shape[1]]
+
+
+class StateObserver:
+    """Shows what each inverter measures itself and, unless the scope is local, the whole feeder."""
+
+    needs_voltages = False
+
+    def __init__(self, case: Case) -> None:
+        feeder, inverters, settings = case.feeder, case.inverters, case.settings.observation
+
+        def power(name: str, places: tuple[str, ...], rating: FloatArray | float) -> Field:
+            return Field(name, places, span=rating, noise=settings.power_noise_pu * rating)
+
+        def voltage(name: str, places: tuple[str, ...]) -> Field:
+            return Field(name, places, 1.0, VOLTAGE_SPAN_PU, settings.voltage_noise_pu, missing=-BOUND)
+
+        # The kernel's readings, in their order, so that one slice takes them all.
+        measured = [
+            power("inverter_kw", inverters.names, inverters.kva),
+            power("inverter_kvar", inverters.names, inverters.kva),
+            voltage("inverter_voltage_pu", inverters.names),
+        ]
+        given = [power("available_kw", inverters.names, inverters.kva)]
+        columns = case.grid.columns
+        self._columns = slice(columns.inverter_kw.start, columns.inverter_voltage_pu.stop)
+        self._full = settings.scope == "full"
+        if self._full:
+            # The largest value on the training days would be a better span, but would tie a policy to one split.
+            load_kva = np.maximum(np.hypot(feeder.load_kw, feeder.load_kvar), 1.0)
+            feeder_kva = float(max(load_kva.sum(), inverters.kva.sum()))
+            given += [power("load_kw", feeder.load_names, load_kva), power("load_kvar", feeder.load_names, load_kva)]
+            measured = [
+                power("substation_kw", ("",), feeder_kva),
+                power("substation_kvar", ("",), feeder_kva),
+                *measured,
+                voltage("voltage_pu", feeder.customers.names),
+                Field(
+                    "vuf_pct", feeder.three_phase_bus_names, 0.0, VUF_SPAN_PCT, 50 * settings.voltage_noise_pu, BOUND
+                ),
+            ]
+            self._columns = slice(tables.SUBSTATION_KW, columns.vuf_pct.stop)
+        devices = device_fields(case)
+        self._case, self._has_devices = case, bool(devices)
+        self.layout = ObservationLayout([*given, *measured, *devices])
+        self.random = bool(self.layout.noise.any())
+
+    def read(self, moment: Moment) -> Sequence[FloatArray]:
+        values = [moment.available_kw, moment.load_kw, moment.load_kvar] if self._full else [moment.available_kw]
+        values.append(moment.readings[:, self._columns])
+        return values + device_values(self._case, moment.devices) if self._has_devices else values

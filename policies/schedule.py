@@ -1,0 +1,59 @@
+"""Policies that are fixed settings, with one set for each block of the day."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from distgrid_env.arrays import FloatArray, IntArray
+from distgrid_env.errors import InputError
+from distgrid_env.evaluation.actors import Sight
+from distgrid_env.scenarios.case import Case
+from distgrid_env.scenarios.day_settings import Clock, clock_of, minute_of
+from distgrid_env.sensing.layout import minute_in
+from policies.base import Policy
+
+
+def equal_blocks(case: Case, blocks: int) -> tuple[tuple[str, ...], IntArray]:
+    """Cut a case's window into nearly equal blocks. Returns when each starts, and the block of each step."""
+    if not 1 <= blocks <= case.days.steps:
+        raise InputError(f"blocks is {blocks}, but a day of case '{case.name}' has {case.days.steps} steps.")
+    block_of_step = np.arange(case.days.steps) * blocks // case.days.steps
+    starts = case.days.minutes[np.searchsorted(block_of_step, np.arange(blocks))]
+    return tuple(clock_of(minute) for minute in starts), block_of_step
+
+
+class ScheduledPolicy(Policy):
+    """A block lasts until the next one starts, and the last one wraps round midnight."""
+
+    sees: ClassVar[Sight] = "clock"
+
+    block_starts: tuple[Clock, ...] = ("00:00",)
+
+    _table: FloatArray
+    _block_of_minute: IntArray
+
+    @model_validator(mode="after")
+    def _one_row_a_block(self) -> Self:
+        if not self.block_starts or list(self.block_starts) != sorted(set(self.block_starts)):
+            raise ValueError("block_starts should be times of day in rising order.")
+        shape = (len(self.block_starts), len(self.inverters))
+        for name, value in self:
+            if isinstance(value, np.ndarray) and value.shape != shape:
+                raise ValueError(f"{name} should have {shape[0]} rows of {shape[1]}: one a block, one an inverter.")
+        return self
+
+    def block_at(self, minute: IntArray | int) -> IntArray:
+        starts = [minute_of(start) for start in self.block_starts]
+        return (np.searchsorted(starts, minute, side="right") - 1) % len(starts)
+
+    def _actions(self, case: Case) -> FloatArray:
+        """(blocks, action entries)"""
+        raise NotImplementedError
+
+    def _bind(self, case: Case) -> None:
+        self._table = self._actions(case)
+        self._block_of_minute = self.block_at(np.arange(1441))
+
+    def _act(self, observations: FloatArray) -> FloatArray:
+        return self._table[self._block_of_minute[minute_in(observations)]]

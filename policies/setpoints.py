@@ -1,0 +1,44 @@
+"""Fixed reactive power, and a fixed power factor."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from distgrid_env.arrays import FloatArray
+from distgrid_env.envs.actions import Control
+from distgrid_env.scenarios.case import Case
+from policies.base import Array
+from policies.schedule import ScheduledPolicy
+
+LOWEST_POWER_FACTOR = 0.71  # one kvar for each kW, where the action ends
+
+
+class SetpointPolicy(ScheduledPolicy):
+    kvar: Array
+    """(blocks, inverters), positive when injected."""
+
+    def describe_sight(self, case: Case) -> str:
+        return "the time of day" if len(self.block_starts) > 1 else "nothing"
+
+    def _actions(self, case: Case) -> FloatArray:
+        return np.clip(self.kvar / np.maximum(case.inverters.kvar_max, 1e-300), -1, 1)
+
+
+class PowerFactorPolicy(ScheduledPolicy):
+    control: ClassVar[Control] = "power_factor"
+
+    kvar_per_kw: Array
+    """(blocks, inverters), from -1 to 1. Negative absorbs."""
+
+    @model_validator(mode="after")
+    def _within_range(self) -> Self:
+        if np.abs(self.kvar_per_kw).max(initial=0) > 1:
+            raise ValueError("kvar_per_kw should be from -1 to 1.")
+        return self
+
+    def describe_sight(self, case: Case) -> str:
+        return "each inverter's own power"
+
+    def _actions(self, case: Case) -> FloatArray:
+        return self.kvar_per_kw
