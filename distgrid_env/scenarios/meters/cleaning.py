@@ -80,7 +80,7 @@ class DailySeries:
         self.done["filled_readings"] = (missing & ~np.isnan(self.values)).sum(axis=1)
 
     def complete_days(self) -> BoolArray:
-        return ~np.isnan(self.values).any(axis=1)
+        return np.isnan(self.values).sum(axis=1) == 0
 
     def counts(self, days: BoolArray) -> Counter[str]:
         return Counter({name: int(count[days].sum()) for name, count in self.done.items()})

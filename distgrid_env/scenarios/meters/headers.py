@@ -15,6 +15,7 @@ HEAD_ROWS = 200
 # From the surest sign of a time stamp to the weakest: a spreadsheet's day number, or a column of years.
 _STAMP_SIGNS = (is_date, is_numeric_stamp, re.compile(r"[2-6]\d{4}([.,]\d+)?|(19|20)\d\d").fullmatch)
 _STAMP_COLUMNS = 30
+_NO_UNIT = re.compile(r"[-\[\]() ]*")
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,13 @@ def find_head(rows: Sequence[Sequence[str]]) -> Head | None:
     width = widths.most_common(1)[0][0]
     filled = sum(map(bool, cells[first]))
     units: list[str] = []
-    if len(above) > 1 and _holds_units(cells[above[-1]]) and sum(map(bool, cells[above[-2]])) >= max(filled - 1, 2):
+    if len(above) > 1 and _are_units_of(cells[above[-1]], cells[above[-2]]):
         units = cells[above.pop()]
     header = next((i for i in reversed(above) if _names_columns(cells[i], filled)), None)
     names = [f"column {number + 1}" for number in range(width)] if header is None else cells[header]
     names = names + [""] * (max(width, len(units)) - len(names))
     for column, unit in enumerate(units):
-        if unit:
+        if unit and not _NO_UNIT.fullmatch(unit):
             names[column] = f"{names[column]} [{unit.strip('[]()')}]"
     titles = tuple(" ".join(cells[index]).strip() for index in above if index != header)
     return Head(titles, tuple(names), first)
@@ -74,8 +75,13 @@ def _holds_readings(row: list[str], stamp_column: int = 0) -> bool:
     return has_digit and any(is_number(cell) and not cell.isdigit() for cell in others) and not is_date(others[0])
 
 
-def _holds_units(row: list[str]) -> bool:
-    return any(map(is_unit, row)) and sum(bool(cell) and not is_unit(cell) for cell in row[1:]) <= len(row) // 3
+def _are_units_of(row: list[str], header: list[str]) -> bool:
+    if len(header) != len(row) or not all(header[1:]) or any(map(is_date, header)):
+        return False
+    if row[0] and not re.fullmatch(r"[\[(].*|[-ymdhs:/. ]+|ts|utc|text", row[0], re.IGNORECASE):
+        return False  # 'time,kW' is itself the header.
+    stated = [cell for cell in row[1:] if not _NO_UNIT.fullmatch(cell)]
+    return 2 * sum(map(is_unit, stated)) >= len(stated)
 
 
 def _names_columns(row: list[str], filled: int) -> bool:

@@ -91,6 +91,7 @@ def find_layout(table: Table, first: Chunk, options: MeterOptions, findings: Fin
         if column != meter
         and column not in texts
         and names[column]
+        and (samples[column] or not _is_meter_header(names[column]))
         and not (named[column] and named[column] <= _COUNTER_WORDS | {"id"} and _counts_rows(samples[column]))
     ]
     if not values:
@@ -164,7 +165,7 @@ def _column(table: Table, name: str) -> int:
 def _time_columns(table: Table, samples: list[list[str]], options: MeterOptions) -> tuple[tuple[int, ...], set[int]]:
     """The columns that give the stamp, and all that hold some part of a time."""
     names = table.names
-    named = [words(name) for name in names]
+    named = [set() if re.fullmatch(r"\D*\d+", name) else words(name) for name in names]  # 'T1' and 'HE2' are meters.
     calendar = {name.casefold(): column for column, name in enumerate(names) if name.casefold() in _CALENDAR}
     timely = [c for c in range(len(names)) if named[c] & _TIME_WORDS and split_unit(names[c])[1] is None]
     dates = [column for column, sample in enumerate(samples) if _mostly(stamps.is_date, sample)]
@@ -206,14 +207,17 @@ def _time_columns(table: Table, samples: list[list[str]], options: MeterOptions)
 
 
 def _names_meters(name: str, sample: list[str]) -> bool:
-    """Whether the header reads like 'Meter ID', over cells that are no readings. 'meter_12' is one meter."""
-    found = words(name)
-    if not sample or any(map(str.isdigit, name)) or split_unit(name)[1] is not None:
-        return False
     if _is_text(sample):
-        return bool(found & _METER_WORDS)
-    is_identifier = "id" in found or (bool(found & _METER_WORDS - {"load"}) and found <= _METER_WORDS | _COUNTER_WORDS)
-    return is_identifier and all(cell.isdigit() or not is_number(cell) for cell in sample)
+        return bool(words(name) & _METER_WORDS)
+    return bool(sample) and _is_meter_header(name) and all(cell.isdigit() or not is_number(cell) for cell in sample)
+
+
+def _is_meter_header(name: str) -> bool:
+    """'Meter ID' is one. 'meter_12' and 'house_kw' each name a single meter."""
+    found = words(name)
+    if any(map(str.isdigit, name)) or split_unit(name)[1] is not None:
+        return False
+    return "id" in found or (bool(found & _METER_WORDS - {"load"}) and found <= _METER_WORDS | _COUNTER_WORDS)
 
 
 def _meter_column(candidates: list[int], first: Chunk, stamps_repeat: bool) -> int | None:

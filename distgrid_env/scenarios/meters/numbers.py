@@ -66,12 +66,13 @@ class NumberReader:
         except pa.ArrowInvalid:
             pass
         mark, other = (",", ".") if self.decimal == "comma" else (".", ",")
-        tidy = pc.replace_substring(pc.utf8_ltrim(pc.utf8_trim_whitespace(cells), "'"), "\u2212", "-")
+        tidy = pc.utf8_ltrim(pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC")), "'")
+        tidy = pc.replace_substring(tidy, "\u2212", "-")
         grouped = pc.match_substring_regex(tidy, rf"^[+-]?[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+([{mark}]\d*)?$")
         if pc.any(grouped).as_py():
             tidy = pc.if_else(grouped, pc.replace_substring_regex(tidy, f"[{other}{_SPACES}]", ""), tidy)
         valid = pc.match_substring_regex(tidy, _PLAIN.replace(r"\.", f"[{mark}]"))
-        broken = _first(pc.if_else(valid, None, tidy), r"\d")
+        broken = _first(pc.if_else(valid, None, tidy), r"^[^#]*\pN")  # A spreadsheet's #DIV/0! is a gap.
         if broken >= 0:
             raise DataError(
                 f"{place(broken)}: '{cells[broken]}' is not a number with a decimal {self.decimal or 'point'}. "

@@ -83,6 +83,7 @@ class Readings:
         layout, table = self._layout, self._table
         stamps = stamp_texts(chunk, layout.time)
         meters = pa.repeat("", len(stamps)) if layout.meter is None else as_text(chunk.columns[layout.meter])
+        meters = pc.replace_substring(meters, "\u00a0", " ")
         keys = pc.binary_join_element_wise(meters, *(as_text(chunk.columns[c]) for c in layout.channels), _SEPARATOR)
         columns, lines = [chunk.columns[column] for column in layout.values], chunk.lines
         usable = self._usable(stamps, meters)

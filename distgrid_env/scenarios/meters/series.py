@@ -15,11 +15,12 @@ from distgrid_env.scenarios.meters.tables import Table
 from distgrid_env.scenarios.meters.units import UNITS, Unit, is_other_quantity, split_unit, words
 
 _KINDS = {"load": "load", "pv": "PV"}
-# GC, CL and GG are Ausgrid's general consumption, controlled load and gross generation.
-_LOAD_WORDS = {"load", "consumption", "demand", "usage", "import", "delivered", "gc", "cl"}
-_PV_WORDS = {"pv", "solar", "gen", "generation", "generated", "production", "export", "received", "gg"}
+# Ausgrid's general consumption, controlled load and gross generation. Too short to look for inside a name.
+_CODES: dict[str, Kind] = {"gc": "load", "cl": "load", "gg": "pv"}
+_LOAD_WORDS = {"load", "consumption", "demand", "usage", "import", "delivered"}
+_PV_WORDS = {"pv", "solar", "gen", "generation", "generated", "production", "export", "received"}
 _PARTIAL_SUNLIGHT_WORDS = {"dni", "dhi", "direct", "diffuse", "clearsky"}
-_POWER_WORDS = re.compile(r"(?<![^\W_])(p|q|active|reactive|real|power|energy)(?![^\W_])|[\W_]")
+_POWER_WORDS = re.compile(r"(?<![^\W_])(p|q|active|reactive|real|power|energy)(?![^\W\d_])|[\W_]")
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,10 @@ def _requested(series: Sequence[Series], table: Table, options: MeterOptions) ->
 
 
 def _kind_in(names: Sequence[str]) -> Kind | None:
-    for found in map(words, names):
+    for name in names:
+        found = words(name)
+        if coded := _CODES.get(split_unit(name)[0].casefold()):
+            return coded
         if found & _PV_WORDS:
             return "pv"
         if found & _LOAD_WORDS:
@@ -163,6 +167,8 @@ def _units(series: dict[int, Series], table: Table, options: MeterOptions, findi
                 f"{some(sorted(set(differing)))} was read as {default.name}, by the option unit."
             )
             return dict.fromkeys(series, default)
+        if differing:
+            findings.assumptions.append(f"The header's unit was kept for {some(sorted(set(differing)))}.")
     elif not any(one.unit for one in series.values()):
         for where, texts in (("title", table.titles), ("file name", [table.file_name.split(".")[0]])):
             found = {unit for text in texts if (unit := _unit_in_prose(text))}
@@ -175,6 +181,8 @@ def _units(series: dict[int, Series], table: Table, options: MeterOptions, findi
         unit = one.unit or default
         if unit is None:
             cause = f"{table.source}: the header of '{one.label}' states no unit."
+            if any(other.unit for other in series.values()):
+                cause += " If it holds no readings, leave it out with the option columns."
             raise AmbiguousDataError(cause, "unit", get_args(UnitName))
         units[index] = unit
     return units

@@ -1,5 +1,6 @@
 """Place time stamps on the steps of whole local days."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +43,7 @@ def build_timeline(stamps: Stamps, header: str, options: MeterOptions, findings:
     if np.abs(written - minutes).max() < 15:  # Loggers drift by a few seconds.
         written = minutes
     offsets = stamps.offsets
-    if np.isnan(offsets).all() and words(header) & UTC_WORDS and not {"+", "-"} & set(header[-7:]):
+    if np.isnan(offsets).all() and words(header) & UTC_WORDS and not re.search(r"[+-] ?0?[1-9]", header):
         offsets = np.zeros(len(written))
     stated = ~np.isnan(offsets)
     if stated.any() and not stated.all():
@@ -80,7 +81,7 @@ def _step_seconds(instants: IntArray, stamps: Stamps) -> int:
     if not len(spacings) or spacings[0] >= DAY_SECONDS - 3600:
         raise DataError(f"{stamps.describe(0)}: there is at most one time stamp a day. Export readings within the day.")
     common = int(spacings[counts.argmax()])
-    kept_up = (spacings * counts >= DAY_SECONDS / 2) & (common % spacings == 0) & (counts >= 12)
+    kept_up = (spacings * counts >= DAY_SECONDS // 2) & (np.mod(common, spacings) == 0) & (counts >= 12)
     step = int(spacings[kept_up].min(initial=common))
     if DAY_SECONDS % step or step == DAY_SECONDS:
         raise DataError(

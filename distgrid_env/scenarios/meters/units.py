@@ -1,5 +1,6 @@
 """Read the unit of a column from its name."""
 
+import functools
 import re
 from dataclasses import dataclass
 from typing import Literal
@@ -62,6 +63,7 @@ def words(text: str) -> set[str]:
     return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).casefold()))
 
 
+@functools.lru_cache(maxsize=4096)
 def split_unit(label: str) -> tuple[str, Unit | None]:
     """The name without its unit, and the unit that it states."""
     for place in _PLACES:

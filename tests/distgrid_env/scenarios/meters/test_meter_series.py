@@ -101,6 +101,12 @@ def test_a_long_table_keeps_its_names_and_leaves_out_its_other_columns(tmp_path)
     assert_clean(read(tmp_path, frame), ("007", "=1+1"))
 
 
+@pytest.mark.parametrize("names", [("HE1", "T2"), ("meter_1", "meter_2"), ("a3gg9", "MW_12"), ("house", "building")])
+def test_ordinary_meter_names_are_not_taken_for_keywords(tmp_path, names):
+    assert_clean(read(tmp_path, wide().set_axis(["time", *names], axis=1), unit="kW"), names)
+    assert_clean(read(tmp_path, long().assign(meter=np.repeat(names, 288))), names)
+
+
 def test_rows_of_unrecognised_meters_are_not_averaged(tmp_path):
     frame = long(meter="Zählpunkt").replace({"Süd 1": "11", "b2": "12"})
     with pytest.raises(AmbiguousDataError, match=r"comes again with another reading.*Set meter_column"):
@@ -108,7 +114,7 @@ def test_rows_of_unrecognised_meters_are_not_averaged(tmp_path):
     assert_clean(read(tmp_path, frame, meter_column="zählpunkt"), ("11", "12"))
 
 
-@pytest.mark.parametrize("blank", ["", "NaN", "n/a", "-", "#N/A", "-9999", "inf"])
+@pytest.mark.parametrize("blank", ["", "NaN", "n/a", "-", "#N/A", "#DIV/0!", "-9999", "inf"])
 def test_short_gaps_are_filled_and_long_ones_drop_the_day(tmp_path, blank):
     frame = wide().astype(object)
     frame.iloc[94:98, 1] = blank

@@ -101,10 +101,16 @@ def test_thousands_are_read_where_the_file_shows_the_decimal_mark_or_the_user_do
         lambda text: text.replace("_kw", "").replace("\n", "\n,kW,kW\n", 1),
         lambda text: text + "Total,1234.5,99\n288 rows, exported on 2024-07-01, by billing, unchecked\n",
         lambda text: text + text,
+        lambda text: text.replace("\n", "\n-,-,-\n", 1),
+        lambda text: text.replace(",2.", ",\uff12."),
     ],
 )
 def test_titles_footers_blank_rows_padding_and_letter_case_do_not_matter(tmp_path, change):
     assert_clean(read(tmp_path, change(csv(wide()))))
+
+
+def test_a_title_as_wide_as_the_table_is_no_header(tmp_path):
+    assert_clean(read(tmp_path, "Export,North,June\n" + csv(long())))
 
 
 def test_headers_may_be_numbers_or_missing_and_row_numbers_are_no_meter(tmp_path):
