@@ -18,6 +18,7 @@ from distgrid_env.evaluation.statistics import Statistics
 from distgrid_env.evaluation.wrappers import RecordViolations
 from distgrid_env.feeder.model import Feeder
 from distgrid_env.feeder.reader import load_feeder
+from distgrid_env.lazy import lazy_names
 from distgrid_env.powerflow.result import PowerFlow
 from distgrid_env.powerflow.solve import solve_power_flow
 from distgrid_env.scenarios.case import Case
@@ -27,22 +28,38 @@ __all__ = [
     "Case",
     "CaseError",
     "DataError",
+    "DictActions",
     "DistgridError",
     "DistgridWarning",
     "Feeder",
     "FeederError",
     "InfeasibleError",
     "InputError",
+    "ObserveEstimate",
     "PolicyError",
     "PowerFlow",
     "RecordViolations",
+    "SafetyStep",
+    "StateEstimator",
     "Statistics",
     "evaluate",
     "load_case",
     "load_feeder",
+    "parallel_env",
     "solve_power_flow",
     "violation_bound",
 ]
+
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "DictActions": "distgrid_env.envs.dict_actions",
+        "ObserveEstimate": "distgrid_env.envs.estimate",
+        "SafetyStep": "distgrid_env.envs.safety",
+        "StateEstimator": "distgrid_env.sensing.estimator",
+        "parallel_env": "distgrid_env.envs.multi_agent",
+    },
+)
 
 register(
     id="distgrid_env/Feeder-v0",

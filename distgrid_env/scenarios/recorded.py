@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from distgrid_env.arrays import FloatArray
 
-PV_RATING_W = 3000.0
+PV_RATING_W = 3400.0
 """The rating that the recorded array is given. It is a constant, so that no day's scale depends on another day."""
 
 CUT_IN_M_PER_S = 3.0
@@ -36,7 +36,7 @@ def household_load() -> RecordedDays:
 @cache
 def pv_output() -> RecordedDays:
     """One array's AC power as a fraction of its rating, every 15 minutes, on the local wall clock."""
-    return _read("pv.npz", lambda power_w: np.minimum(power_w / PV_RATING_W, 1.0))
+    return _read("pv.npz", lambda power_w: power_w / PV_RATING_W)
 
 
 @cache
