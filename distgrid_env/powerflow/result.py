@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,12 +11,24 @@ from distgrid_env.feeder.model import Feeder
 from distgrid_env.powerflow.factorisation import incidence
 from distgrid_env.powerflow.kernels import tables
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 POSITIVE_SEQUENCE = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
 def unbalance_factor(phase_voltages: ComplexArray) -> FloatArray:
     """Negative- over positive-sequence magnitude (IEC 61000-2-2), phases on the last axis."""
     return np.abs(phase_voltages @ POSITIVE_SEQUENCE.conj()) / np.abs(phase_voltages @ POSITIVE_SEQUENCE)
+
+
+def voltage_table(feeder: Feeder, voltage_v: ComplexArray) -> "pd.DataFrame":
+    """One row of `PowerFlow.voltage_v` as `distgrid powerflow` writes it: every node, to ground."""
+    import pandas as pd  # only now, so that solving never waits for it
+
+    volts = np.abs(voltage_v)
+    columns = {"volts": volts, "angle_deg": np.angle(voltage_v, deg=True), "voltage_pu": volts / feeder.node_base_v}
+    return pd.DataFrame({"node": feeder.node_names} | columns)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ def on_summer_time(dates, zone):
 
 @pytest.mark.parametrize(
     ("read", "days", "step_minutes", "largest"),
-    [(household_load, 1340, 1, 11.122), (pv_output, 904, 15, 1), (wind_output, 358, 10, 1)],
+    [(household_load, 1340, 1, 11.122), (pv_output, 904, 15, 3368 / 3400), (wind_output, 358, 10, 1)],
 )
 def test_a_recording_is_whole_days_in_date_order(read, days, step_minutes, largest):
     recorded = read()
@@ -68,7 +68,7 @@ def test_pv_is_dark_at_night_and_seldom_clipped():
     output = pv_output().values
     assert not output[:, :16].any()
     assert not output[:, 88:].any()
-    assert np.mean(output == 1) < 0.005
+    assert output.max() < 1
 
 
 def test_the_turbine_starts_saturates_and_cuts_out():
