@@ -1,0 +1,45 @@
+"""Steps of the training days, each with the totals that a controller would have measured."""
+
+import math
+
+import numpy as np
+
+from distgrid_env.arrays import FloatArray
+from distgrid_env.envs.simulator import Simulator
+from distgrid_env.errors import CaseError
+from distgrid_env.scenarios.case import Case
+from distgrid_env.scenarios.days import Conditions
+from distgrid_env.sensing.observers import observer_of
+from policies.affine import measured_totals
+
+# For the load and for the sun, best first. Voltages are left out: they answer to the policy itself.
+CANDIDATE_FIELDS = (("load_kw", "substation_kw", "load_forecast_kw"), ("available_kw", "available_forecast_kw"))
+FEWEST_SIMULATED_DAYS = 100
+
+
+def total_fields(case: Case) -> tuple[str, ...]:
+    """The fields of this case's observation that tell the total load and the total sun."""
+    seen = observer_of(case).layout.spans
+    found = [[field for field in candidates if field in seen] for candidates in CANDIDATE_FIELDS]
+    if not any(found):
+        raise CaseError(f"Case '{case.name}' observes neither load nor sun, so 'robust' has nothing to respond to.")
+    return tuple(fields[0] for fields in found if fields)
+
+
+def measure(case: Case, fields: tuple[str, ...], *, samples: int, seed: int) -> tuple[Conditions, FloatArray]:
+    """At most `samples` steps, and their (steps, fields) totals with the case's noise and delay."""
+    seen = case.settings.observation
+    if case.settings.sensors is None and not seen.power_noise_pu and not seen.delay_steps:
+        conditions = case.conditions(samples=samples, seed=seed)
+        return conditions, np.column_stack([getattr(conditions, field).sum(axis=1) for field in fields])
+
+    rng, steps = np.random.default_rng(seed), case.days.steps
+    days = rng.permutation(case.days_of("train"))[: max(FEWEST_SIMULATED_DAYS, math.ceil(samples / steps))]
+    simulator = Simulator(case, copies=len(days))
+    observations = simulator.reset(days, rng.integers(2**32, size=len(days)))
+    totals = []
+    while not simulator.finished:
+        totals.append(measured_totals(simulator.observer.layout, observations, fields))
+        observations, _ = simulator.step(np.tile(simulator.actions.neutral, (len(days), 1)))
+    step, copy = np.divmod(rng.permutation(steps * len(days))[:samples], len(days))
+    return case.days.at(days[copy], step), np.array(totals)[step, copy]
