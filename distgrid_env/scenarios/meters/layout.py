@@ -76,7 +76,9 @@ def find_layout(table: Table, first: Chunk, options: MeterOptions, findings: Fin
     texts = {column for column in others if not is_numeric(first.columns[column]) and _is_text(samples[column])}
     named = {column: words(names[column]) for column in others}
     channels = [c for c in sorted(texts) if named[c] & _CHANNEL_WORDS or _mostly(is_unit, samples[c])]
-    others = [column for column in others if column not in channels and not named[column] & _FLAG_WORDS]
+    asked_for = {name.casefold() for name in options.columns or ()}
+    flags = {c for c in others if named[c] & _FLAG_WORDS and names[c].casefold() not in asked_for}
+    others = [column for column in others if column not in channels and column not in flags]
 
     if options.meter_column is not None:
         meter: int | None = _column(table, options.meter_column)

@@ -92,7 +92,7 @@ def _read(
             doubtful.append(meter.name)
     del grid, reactive_rows, active, reactive  # Dropping meters or days below makes a copy, which needs the room.
 
-    kept, kept_days = complete.any(axis=1), complete.any(axis=0)
+    kept, kept_days = complete.sum(axis=1) > 0, complete.sum(axis=0) > 0
     if not kept.any():
         raise DataError(_nothing_left(table, timeline, options, all_dead=len(dead) == len(meters)))
     names = [meter.name for meter in meters]
@@ -196,7 +196,7 @@ def _select(values: FloatArray, meters: BoolArray, days: BoolArray) -> FloatArra
 
 
 def _reactive_or_none(kvar: FloatArray, names: Sequence[str], findings: Findings) -> FloatArray | None:
-    without = np.isnan(kvar[:, :, 0]).all(axis=1)
+    without = np.isfinite(kvar[:, :, 0]).sum(axis=1) == 0
     if without.any():
         findings.assumptions.append(f"Meters with no kvar: {some(list(itertools.compress(names, without)))}.")
     return None if without.all() else kvar

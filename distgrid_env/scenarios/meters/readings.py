@@ -31,14 +31,22 @@ class _Vocabulary:
     def __init__(self) -> None:
         self.codes: dict[str, int] = defaultdict(itertools.count().__next__)
         self.first_lines: list[int] = []
+        self._texts: list[pa.Array] = []
 
     def encode(self, texts: pa.Array, lines: IntArray) -> IntArray:
+        # A table sorted by meter repeats all its stamps, which Arrow looks up faster while they are not too many.
+        if texts[0].as_py() in self.codes and len(self.codes) <= 4 * len(texts):
+            known = pc.index_in(texts, value_set=pa.concat_arrays(self._texts))
+            if not known.null_count:
+                return known.to_numpy().astype(np.min_scalar_type(len(self.codes)))
         encoded = texts.dictionary_encode()
         local = encoded.indices.to_numpy()
         codes = np.fromiter(map(self.codes.__getitem__, encoded.dictionary.to_numpy(zero_copy_only=False)), np.int64)
         first_lines = np.empty(len(codes), np.int64)
         first_lines[local[::-1]] = lines[::-1]
-        self.first_lines += first_lines[codes >= len(self.first_lines)].tolist()
+        new = codes >= len(self.first_lines)
+        self.first_lines += first_lines[new].tolist()
+        self._texts.append(encoded.dictionary.filter(new))
         return codes.astype(np.min_scalar_type(len(self.codes)))[local]
 
 

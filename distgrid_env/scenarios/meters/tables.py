@@ -6,6 +6,7 @@ import datetime
 import gzip
 import io
 import itertools
+import statistics
 import warnings
 import zipfile
 import zlib
@@ -196,9 +197,7 @@ def _text_table(path: Path, file: IO[bytes], options: MeterOptions, *, packed: b
     else:
         raise DataError(f"{path} {_NO_TABLE}")
     skipped = ends[head.first_row]
-    line_length = max(
-        np.mean([len(line) for line in lines[skipped:]]), len(start_text) / (len(start_text.splitlines()) + 1)
-    )
+    line_length = max(statistics.fmean(map(len, lines[skipped:])), len(start_text) / len(start_text.splitlines()))
     estimate = bytes_in_all * len(start_text) / len(start) / line_length
     size = max(CHUNK_CHARACTERS, int(CHUNK_MIN_ROWS * line_length))
     blocks = _text_blocks(text, "".join(lines[skipped:]), min(size, 2**28), path)
