@@ -32,7 +32,7 @@ def control_names(view: CircuitView) -> list[str]:
 
 
 def read_regulators(view: CircuitView, elements: Sequence[Element], voltage: ComplexArray) -> tuple[Regulator, ...]:
-    """Every transformer under a RegControl. This moves the engine's taps."""
+    """Every transformer under a RegControl, but for those with an open conductor. This moves the engine's taps."""
     transformers = {element.name: element for element in elements if element.kind == "transformer"}
     transformer = view.circuit.Transformers
     controls: dict[str, tuple[RegulatorControl, int]] = {}
@@ -49,7 +49,8 @@ def read_regulators(view: CircuitView, elements: Sequence[Element], voltage: Com
     ranges = {}
     for name in controls:
         select(name)
-        if transformer.MaxTap > transformer.MinTap > 0 and transformer.NumTaps > 0:
+        in_service = not any(view.element.IsOpen(end + 1, 0) for end in range(transformer.NumWindings))
+        if in_service and transformer.MaxTap > transformer.MinTap > 0 and transformer.NumTaps > 0:
             ratios = np.linspace(transformer.MinTap, transformer.MaxTap, 3)
             ranges[name] = (transformer.Tap, ratios, transformer.NumTaps)
     samples: dict[str, list[ComplexArray]] = {name: [] for name in ranges}

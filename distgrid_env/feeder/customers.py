@@ -131,7 +131,8 @@ class Wiring:
 
     def customers(self, bus_base_v: FloatArray, source_buses: IntArray) -> tuple[Customers, list[int]]:
         """The customers, and the buses whose base in the file belongs to another voltage level."""
-        names, pairs, bases, misfits = [], [], [], {}
+        names, pairs, bases = [], [], []
+        misfits: dict[int, None] = {}
         for bus, nodes in self._buses(source_buses):
             for pair in self._pairs(nodes):
                 between = self._line_to_line(pair)

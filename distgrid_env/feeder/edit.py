@@ -15,7 +15,8 @@ from distgrid_env.feeder.network import assemble, live_nodes
 
 def with_taps(feeder: Feeder, positions: Mapping[str, int]) -> Feeder:
     """Move regulators, named after their transformers, to these positions. Position 0 is a ratio of 1."""
-    regulators, changes = list(feeder.regulators), []
+    regulators = list(feeder.regulators)
+    changes: list[tuple[IntArray, ComplexArray]] = []
     for name, position in positions.items():
         index = _find(name, [regulator.name for regulator in regulators], "regulator")
         old = regulators[index]

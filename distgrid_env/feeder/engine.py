@@ -15,12 +15,13 @@ from distgrid_env.arrays import ComplexArray
 from distgrid_env.errors import FeederError
 from distgrid_env.feeder.model import Feeder
 from distgrid_env.feeder.script import Script, engine_message
-from distgrid_env.feeder.solving import check_size, settle_load_neutrals, solvable, solve_snapshot
+from distgrid_env.feeder.solving import check_circuit, settle_load_neutrals, solvable, solve_snapshot
 
 # The permissions below belong to the whole process, and the engine's parser is not re-entrant.
 _LOCK = threading.RLock()
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowDOScmd", "AllowForms")
 _CONTROLS_OFF = -1
+_IDLE_CONTEXTS: list[Any] = []  # dss-python never frees a context, so they are used again
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Engine:
     controls_settled: bool
     skipped: tuple[str, ...]
     """The commands, options and properties that were left out."""
+    redefined: tuple[str, ...]
     floating_loads: tuple[str, ...]
     """The loads whose `rneut` has no effect in OpenDSS."""
 
@@ -63,19 +65,20 @@ def open_engine(master: Path) -> Iterator[Engine]:
         if not context.NumCircuits:
             raise FeederError(f"{master} defines no circuit. Load the master file, which has 'New Circuit.name'.")
         try:
+            check_circuit(context)
             context.Text.Command = "set mode=snap maxiterations=200 maxcontroliter=200 tolerance=1e-10"
-            check_size(context)
             floating = settle_load_neutrals(context)
-            stack.enter_context(solvable(context))
             active = context.ActiveCircuit.Solution.ControlMode != _CONTROLS_OFF
-            settled = solve_snapshot(context)
+            with solvable(context):
+                settled = solve_snapshot(context)
             context.Text.Command = "set controlmode=off"
+            stack.enter_context(solvable(context))  # anew, as a control may have opened or closed a switch
             solve_snapshot(context)
         except DSSException as error:
             raise FeederError(f"{master}: OpenDSS cannot solve this circuit: {engine_message(error)}") from None
         except FeederError as error:
             raise FeederError(f"{master}: {error}") from None
-        yield Engine(context, active, settled, tuple(script.skipped), tuple(floating))
+        yield Engine(context, active, settled, tuple(script.skipped), tuple(script.redefined), tuple(floating))
 
 
 def opendss_voltages(feeder: Feeder) -> ComplexArray:
@@ -97,11 +100,16 @@ def _private_context() -> Iterator[Any]:
     before = {name: getattr(DSS, name) for name in _PERMISSIONS}
     for name in _PERMISSIONS:
         setattr(DSS, name, False)
-    context = DSS.NewContext()
+    context = _IDLE_CONTEXTS.pop() if _IDLE_CONTEXTS else DSS.NewContext()
     try:
         yield context
     finally:
         context.ClearAll()
+        context.Text.Commands(
+            ["new circuit.blank", "set defaultbasefrequency=60 earthmodel=deri"]
+        )  # these outlive a circuit
+        context.ClearAll()
+        _IDLE_CONTEXTS.append(context)
         for name, allowed in before.items():
             setattr(DSS, name, allowed)
 

@@ -15,6 +15,7 @@ from distgrid_env.feeder.network import CircuitView
 from distgrid_env.feeder.solving import loads_are_admittances
 
 _VARIABLE = 0
+_DEFAULT_KV, _DEFAULT_BASE_V = 12.47, 7200.0
 _RATED_KW = {"generator": "kw", "pvsystem": "pmpp", "storage": "kwrated"}
 
 
@@ -42,6 +43,8 @@ def read_loads(view: CircuitView) -> Loads:
             scaled = -np.conj(view.primitive()[0, 1 if delta else -1]) * base_v**2 * len(pairs) / 1000
         else:
             scaled = power * (multiplier if load.Status == _VARIABLE else 1.0)
+            if load.kV == _DEFAULT_KV and len(pairs) == 3 and not delta:
+                base_v = _default_base_v(view, scaled, base_v)
         if model in (6, 7) and not linear:
             scaled = complex(scaled.real, power.imag)
         law = laws.CONSTANT_IMPEDANCE if linear else _load_law(view, name, model)
@@ -97,6 +100,12 @@ def _at_settled_output(view: CircuitView, device: _Device, grounded: ComplexArra
         return device
     active, reactive = (factor.mean() for factor in laws.power_factors(device.law, voltage_pu))
     return replace(device, power_kva=complex(injected.real / active, injected.imag / reactive))
+
+
+def _default_base_v(view: CircuitView, power_kva: complex, stated_v: float) -> float:
+    """A load that states no kV reports 12.47, but rests on a round 7200 V. Only its admittance tells which."""
+    rounded = 1000 * abs(power_kva) / 3 / _DEFAULT_BASE_V**2
+    return _DEFAULT_BASE_V if math.isclose(abs(view.primitive()[0, 0]), rounded, rel_tol=1e-9) else stated_v
 
 
 def _load_law(view: CircuitView, name: str, model: int) -> laws.VoltageLaw:

@@ -94,6 +94,7 @@ def _read(engine: Engine, master: Path) -> tuple[Feeder, list[str]]:
     admittance = assemble(((element.nodes, element.admittance) for element in elements), size)
     port_nodes = np.vstack([loads.ports.nodes, generators.ports.nodes])
     shunts = [c for c in capacitors if c.closed and len(set(node_bus[c.nodes[c.nodes != GROUND]])) == 1]
+    to_nominal: list[tuple[IntArray, ComplexArray]]
     to_nominal = [(r.nodes, r.admittance(1.0) - r.admittance(r.ratio)) for r in regulators]
     to_nominal += [(c.nodes, -c.admittance) for c in shunts]
     nominal = nominal_voltages(admittance + assemble(to_nominal, size), source_current)
@@ -108,6 +109,7 @@ def _read(engine: Engine, master: Path) -> tuple[Feeder, list[str]]:
     if not engine.controls_settled:
         cautions = _listed("Still moving after 200 control iterations, and frozen there", frozen)
     cautions += _listed("As in OpenDSS, rneut grounds nothing (use a Reactor) on", engine.floating_loads)
+    cautions += _listed("Defined twice, so the second definition edits the first", engine.redefined)
     if not converged:
         cautions.append("OpenDSS finds no solution at the file's own load, so the model was not checked against it.")
     notes = [

@@ -14,10 +14,12 @@ from typing import Any
 from distgrid_env.errors import FeederError, suggest
 from distgrid_env.feeder import commands
 from distgrid_env.feeder.folders import find_file, find_path, read_script
-from distgrid_env.feeder.solving import MAX_NODES, check_size, solvable, solve_snapshot
+from distgrid_env.feeder.size import check_node_count, nodes_named
+from distgrid_env.feeder.solving import solvable, solve_snapshot
 
 MAX_ITERATIONS = 1000
 MAX_NESTING = 50
+_DEFINED_TWICE = 266  # the engine's error number
 
 _AT = "\x01"  # stands for '@', which crashes the engine's stand-alone parser
 _FILE_ARRAY = re.compile(r"""[(\["'{]\s*(file|sng\w*|dbl\w*)\s*=""", re.IGNORECASE)
@@ -31,6 +33,7 @@ class Script:
 
     def __init__(self, engine: Any, scratch: Path, property_names: Callable[[str], Sequence[str]]) -> None:
         self.skipped: dict[str, None] = {}
+        self.redefined: dict[str, None] = {}
         self._engine = engine
         self._scratch = scratch
         self._property_names = property_names
@@ -44,7 +47,7 @@ class Script:
         self._snapshot_mode = True
         self._place = ""
         self._copies = 0
-        self._elements = 0
+        self._nodes: set[tuple[str, str]] = set()
 
     def run(self, master: Path) -> None:
         from dss import DSSException
@@ -63,7 +66,11 @@ class Script:
             raise FeederError(f"Files include each other more than {MAX_NESTING} deep.")
         self._open_files.append(path.resolve())
         self._folder = path.parent
-        for number, line in _code_lines(read_script(path)):
+        lines = list(_code_lines(read_script(path)))
+        self._place = f"{path}: "
+        self._nodes |= nodes_named(line for _, line in lines)
+        check_node_count(len(self._nodes))
+        for number, line in lines:
             self._place = f"{path}, line {number}: "
             self._run_line(line)
         self._open_files.pop()
@@ -140,11 +147,22 @@ class Script:
         if not line or kind not in commands.PLAIN_CLASSES or "@" in line or _FILE_ARRAY.search(line):
             kept = self._safe_properties(kind, target, list(parameters))
             line = f"{command} {'' if command == 'more' else _quoted(target)} {_joined(kept)}"
-        self._engine.Text.Command = line
-        if command == "new":
-            self._elements += 1
-            if self._elements >= MAX_NODES // 4 and self._elements.bit_count() == 1:  # stop a huge file early
-                check_size(self._engine)
+        if command == "new" and kind != "circuit":
+            self._define(target, line)
+        else:
+            self._engine.Text.Command = line
+
+    def _define(self, target: str, line: str) -> None:
+        from dss import DSSException
+
+        try:
+            self._engine.Text.Command = line
+        except DSSException as error:
+            if error.args[0] != _DEFINED_TWICE:
+                raise
+            # EPRI's OpenDSS warns and edits the first definition, so real files rely on it.
+            self.redefined[target.lower()] = None
+            self._engine.Text.Command = re.sub(r"\w+", "edit", line, count=1)
 
     def _safe_properties(self, kind: str, target: str, parameters: list[Parameter]) -> Iterator[Parameter]:
         names = self._property_names("vsource" if kind == "circuit" else kind)
@@ -156,6 +174,8 @@ class Script:
                 self.skipped[f"{kind} {name}"] = None
             elif name in commands.FILE_PROPERTIES:
                 yield name, self._copy(value, binary="csv" not in name)
+            elif (kind, name) == ("xycurve", "points"):
+                yield from _curve_arrays(value)
             elif _FILE_ARRAY.match(f"({value}"):
                 (form, file), *rest = self._split(value)
                 yield name, _joined([(form, self._copy(file, binary=form.lower() != "file")), *rest])
@@ -245,6 +265,14 @@ def _named(parameters: list[Parameter], names: Sequence[str], what: str) -> Iter
             raise FeederError(f"'{word or value}' is not {what}. {suggest(word or value, names)}")
         index = names.index(name)
         yield name, value
+
+
+def _curve_arrays(points: str) -> list[Parameter]:
+    """An XYCurve's points as two arrays, because setting `points` crashes the engine."""
+    if "=" in points:
+        raise FeederError("An XYCurve's points cannot come from a file in this form. Use CSVFile.")
+    numbers = points.replace(",", " ").split()
+    return [("npts", str(len(numbers) // 2)), ("xarray", " ".join(numbers[::2])), ("yarray", " ".join(numbers[1::2]))]
 
 
 def _joined(parameters: Iterator[Parameter] | list[Parameter]) -> str:

@@ -1,5 +1,6 @@
 """Make the engine solve circuits that it would otherwise answer with NaN."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,12 +10,13 @@ from scipy.sparse import csc_array
 from scipy.sparse.csgraph import connected_components
 
 from distgrid_env.errors import FeederError
+from distgrid_env.feeder.size import check_node_count
 
-MAX_NODES = 200_000
 TIE_PREFIX = "distgrid_tie_"
 """Begins the name of each reactor that holds an isolated node at zero volts. They are no part of the feeder."""
 
 GENERATORS = ("generator", "pvsystem", "storage")
+_BRANCHES = ("line.", "transformer.", "autotrans.", "reactor.", "capacitor.", "fault.", "gictransformer.")
 _UNSETTLED_CONTROLS = 485  # the engine's error number when controls move after the last control iteration
 _ADMITTANCE_MODEL = 2
 _WHOLE_MATRIX = 2
@@ -35,12 +37,18 @@ def loads_are_admittances(dss: Any) -> bool:
     return dss.ActiveCircuit.Solution.LoadModel == _ADMITTANCE_MODEL
 
 
-def check_size(dss: Any) -> None:
+def check_circuit(dss: Any) -> None:
+    """Refuse what the engine would crash on, or would fail on without saying where."""
+    for name in each_element(dss, "energymeter"):
+        if not dss.ActiveCircuit.ActiveCktElement.Properties("element").Val.lower().startswith(_BRANCHES):
+            raise FeederError(f"energymeter.{name} meters no line or transformer. Give it one as its element.")
     dss.Text.Command = "makebuslist"
-    if (nodes := dss.ActiveCircuit.NumNodes) > MAX_NODES:
-        raise FeederError(
-            f"The feeder has {nodes:,} nodes or more, and the limit is {MAX_NODES:,}. Study a part of it."
-        )
+    check_node_count(dss.ActiveCircuit.NumNodes)
+    for load in dss.ActiveCircuit.Loads:
+        if load.Model == 8 and not load.ZIPV.any():
+            raise FeederError(f"load.{load.Name} has model 8 but no ZIPV. Give its seven numbers.")
+        if not (load.kV > 0 and math.isfinite(load.kW + load.kvar)):
+            raise FeederError(f"load.{load.Name} needs a positive kV, a finite kW and a power factor that is not zero.")
 
 
 def build_matrices(dss: Any) -> None:
@@ -67,7 +75,7 @@ def solvable(dss: Any) -> Iterator[None]:
 
     The engine's currents for an opened load are undefined, and some generators divide by a dead node's voltage.
     """
-    check_size(dss)
+    check_circuit(dss)
     element = dss.ActiveCircuit.ActiveCktElement
     disabled = [
         f"{kind}.{name}"
@@ -76,9 +84,6 @@ def solvable(dss: Any) -> Iterator[None]:
         if element.IsOpen(1, 0) and _wholly_open(element)
     ]
     _set_enabled(dss, disabled, False)
-    for load in dss.ActiveCircuit.Loads:
-        if load.Model == 8 and not load.ZIPV.any():  # the engine would stop without naming it
-            raise FeederError(f"load.{load.Name} has model 8 but no ZIPV. Give its seven numbers.")
     dead = _dead_nodes(dss)
     idle = [f"{kind}.{name}" for kind in GENERATORS for name in each_element(dss, kind) if element.NodeRef[0] in dead]
     _set_enabled(dss, idle, False)

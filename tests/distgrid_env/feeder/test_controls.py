@@ -29,8 +29,10 @@ def acts(master, controls, name, **settings):
     reference = OpenDSS(master)
     control = getattr(reference.circuit, controls)
     control.Name = name
+    opened = [bank.Name for bank in reference.circuit.Capacitors if reference.circuit.ActiveCktElement.IsOpen(1, 0)]
     for setting, value in settings.items():
         setattr(control, setting, value)
+    reference.run(*(f"open capacitor.{bank} 1" for bank in opened))  # changing a control closes its bank
     reference.run("set controlmode=static")
     reference.circuit.Solution.SolveNoControl()
     reference.circuit.Solution.SampleControlDevices()

@@ -101,6 +101,29 @@ def test_an_island_that_is_closed_in_after_a_solve_is_live(tiny):
     assert feeder.generators.kw == pytest.approx([9])
 
 
+def test_a_fuse_that_blows_leaves_a_dead_section(tiny):
+    master = tiny("new line.s bus1=a bus2=b\nnew load.b bus1=b kw=900\nnew fuse.f monitoredobj=line.s ratedcurrent=1")
+    feeder = load_quietly(master)
+    assert feeder.live.tolist() == [True] * 6 + [False] * 3
+    np.testing.assert_allclose(solve_power_flow(feeder).voltage_v[0], opendss_voltages(feeder), rtol=1e-8)
+
+
+def test_an_inverter_control_is_frozen_at_its_settled_vars(tiny):
+    master = tiny(
+        """new pvsystem.p bus1=a kv=12.47 pmpp=900 kva=1000
+        new xycurve.c npts=4 xarray=[0.5 0.95 1.05 1.5] yarray=[1 1 -0.5 -0.5]
+        set voltagebases=[12.47]
+        calcv
+        new invcontrol.i mode=voltvar vvc_curve1=c"""
+    )
+    with pytest.warns(DistgridWarning, match="invcontrol.i"):
+        feeder = load_feeder(master)
+    reference = OpenDSS(master).circuit.PVSystems
+    reference.Name = "p"
+    assert reference.kvar > 50
+    assert feeder.generators.kvar == pytest.approx([reference.kvar])
+
+
 def test_a_solid_rneut_grounds_the_star_point_and_any_other_is_a_warning(tiny):
     star = "new load.star bus1=a.1.2.3.4 kw=90 model=2 rneut={}\nnew load.one bus1=a.1.4 phases=1 kv=7.2 kw=30 model=2"
     assert abs(solve_power_flow(load_feeder(tiny(star.format(0)))).voltage_v[0, -1]) < 1e-3

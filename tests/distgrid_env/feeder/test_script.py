@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from distgrid_env.errors import FeederError
-from distgrid_env.feeder import script, solving
+from distgrid_env.errors import DistgridWarning, FeederError
+from distgrid_env.feeder import size
 from distgrid_env.feeder.engine import open_engine
 from distgrid_env.feeder.reader import load_feeder
-from tests.opendss import load_quietly
+from tests.opendss import NETWORKS, load_quietly
 
 SHAPE = "new loadshape.s npts=2 interval=1 mult=[1 2]"
 WRITERS = [
@@ -17,13 +17,13 @@ WRITERS = [
     'solve\nexp voltages "{out}/v.csv"\nsh taps\ndump\nsav circuit dir="{out}/saved"',
     'var @verb=export\nsolve\n@verb voltages "{out}/v.csv"',
     'set datapath="{out}/made" tracecontrol=yes log=yes recorder=yes querylog=yes\nsolve\n? line.main.length',
-    'set datap="{out}"\nnew energymeter.m line.main\nsolve demand=yes diverbose=yes mode=yearly number=99999999\nclosedi',
+    'set datap="{out}"\nnew energymeter.m line.main\nsolve demand=yes diverb=yes mode=yearly number=99999999\nclosedi',
     'cd "{out}"\n' + SHAPE + " action=dblsave\n~ act=sng\nloadshape.s.action=d\nbatchedit loadshape..* action=s",
     SHAPE + "\n~ dblfile=master.dss sngsave",
     "new tshape.t npts=1 temp=[20] action=dblsave\nnew priceshape.p npts=1 price=[1] action=sngsave",
     "new energymeter.m line.main 1 save\nnew monitor.v line.main\nsolve\nedit energymeter.m action=zonedump",
     "new generator.g bus1=a kw=0 kvar=0 debugtrace=yes\nnew pvsystem.p bus1=a irradiance=0 debug=yes\nsolve",
-    'doscmd touch "{out}/ran"\nset editor=touch\nfileedit "{out}/ran"\nalignfile master.dss\ndistribute\ncvrtloadshapes',
+    'doscmd touch "{out}/ran"\nset editor=touch\nfileedit "{out}/ran"\nalignfile master.dss\ndistrib\ncvrtloadshapes',
     "set mode=harmonics\nsolve\nset mode=dynamics number=99999999\nsolve\nnewactor\nsolveall",
 ]
 
@@ -59,6 +59,8 @@ def test_a_script_writes_nothing_and_keeps_the_working_directory(commands, tiny,
         ("slove", "line 4: .*Did you mean 'solve'"),
         ("set lodmult=2", "line 4: .*Did you mean 'loadmult'"),
         ("new loadshape.s npts=2 mult=(file=absent.csv)", "line 4: There is no file 'absent.csv'"),
+        ("new energymeter.m", "energymeter.m meters no line"),
+        ("new load.x bus1=a pf=0", "load.x needs"),
         ("reduce", "line 4: 'reduce' is not supported"),
         ("clear", "defines no circuit"),
     ],
@@ -142,13 +144,40 @@ def test_variables_expressions_comments_and_short_forms_keep_their_meaning(tiny)
     assert (feeder.generators.kw[0], feeder.generators.kvar[0]) == pytest.approx((30, -4))
 
 
+def test_a_second_definition_edits_the_first_with_a_warning(tiny):
+    with pytest.warns(DistgridWarning, match="Defined twice.*load.house"):
+        assert load_feeder(tiny("New Load.House kw=3")).load_kw.tolist() == [3]
+
+
+def test_a_curve_may_leave_out_its_number_of_points(tiny):
+    master = tiny("new xycurve.c points=[0,0.5 2,0.5]\nnew pvsystem.p bus1=a kv=12.47 pmpp=80 kva=90 effcurve=c")
+    assert load_feeder(master).generators.kw == pytest.approx([40])
+
+
 def test_missing_coordinates_are_only_noted(tiny):
     assert "buscoords absent.csv" in load_feeder(tiny("buscoords absent.csv")).notes[-1]
 
 
-def test_too_many_nodes_are_refused_before_the_file_ends(tiny, monkeypatch):
-    for module in (script, solving):
-        monkeypatch.setattr(module, "MAX_NODES", 40)
-    lines = "\n".join(f"new line.l{i} bus1=a bus2=b{i}" for i in range(100))
-    with pytest.raises(FeederError, match=r"line 16: .* the limit is 40"):
-        load_feeder(tiny(lines))
+@pytest.mark.parametrize("form", ["new line.l{0} bus1=a bus2=b{0}", "new line.l{0} a b{0}"])
+def test_too_many_nodes_are_refused(form, tiny, monkeypatch):
+    master = tiny("\n".join(form.format(i) for i in range(20)))
+    monkeypatch.setattr(size, "MAX_NODES", 66)
+    assert len(load_feeder(master).node_names) == 66
+    monkeypatch.setattr(size, "MAX_NODES", 65)
+    with pytest.raises(FeederError, match=r"66 nodes.* the limit is 65"):
+        load_feeder(master)
+
+
+def test_a_huge_file_is_refused_before_its_first_line_runs(tmp_path):
+    master = tmp_path / "huge.dss"
+    master.write_text("nonsense\n" + "".join(f"new line.l{i} bus1=a{i} bus2=b{i}\n" for i in range(34_000)))
+    with pytest.raises(FeederError, match="204,000 nodes"):
+        load_feeder(master)
+
+
+def test_one_files_settings_do_not_reach_the_next(tiny):
+    before = load_feeder(NETWORKS / "lines.dss")
+    load_feeder(tiny("set earthmodel=carson longlinecorrection=yes loadmult=0.5 allowduplicates=yes"))
+    after = load_feeder(NETWORKS / "lines.dss")
+    assert (before.admittance != after.admittance).nnz == 0
+    assert (before.load_kw == after.load_kw).all()
