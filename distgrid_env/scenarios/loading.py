@@ -68,11 +68,16 @@ def change_case(case: Case, changes: Mapping[str, Any]) -> Case:
 
 
 def _merged(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key. A table given for a list of tables, such as the inverters, changes each of them."""
+    """Tables merge key by key. A table given for a list of tables, such as the inverters, changes each of them.
+
+    None puts a key back to its default.
+    """
     merged = dict(data)
     for key, change in changes.items():
         old = merged.get(key)
-        if isinstance(change, Mapping) and isinstance(old, Mapping):
+        if change is None:
+            merged.pop(key, None)
+        elif isinstance(change, Mapping) and isinstance(old, Mapping):
             merged[key] = _merged(old, change)
         elif isinstance(change, Mapping) and isinstance(old, list) and all(isinstance(item, Mapping) for item in old):
             merged[key] = [_merged(item, change) for item in old]
