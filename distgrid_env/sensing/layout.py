@@ -12,6 +12,7 @@ from distgrid_env.errors import InputError, suggest
 
 BOUND = 10.0
 """Every entry of an observation lies within plus and minus this."""
+VOLTAGE_SPAN_PU = 0.05
 
 
 @dataclass(frozen=True, eq=False)

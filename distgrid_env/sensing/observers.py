@@ -10,9 +10,11 @@ from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 from distgrid_env.powerflow.kernels import tables
 from distgrid_env.scenarios.case import Case
 from distgrid_env.scenarios.devices import DeviceState
-from distgrid_env.sensing.layout import BOUND, Field, ObservationLayout
+from distgrid_env.scenarios.splits import season_of
+from distgrid_env.sensing.forecast import forecast_of
+from distgrid_env.sensing.layout import BOUND, VOLTAGE_SPAN_PU, Field, ObservationLayout
+from distgrid_env.sensing.sensors import Sensors
 
-VOLTAGE_SPAN_PU = 0.05
 VUF_SPAN_PCT = 2.0
 
 
@@ -41,27 +43,29 @@ class Observer(Protocol):
 
 
 def observer_of(case: Case) -> Observer:
-    return StateObserver(case)
+    return StateObserver(case) if case.settings.sensors is None else SensorObserver(case)
 
 
-def device_fields(case: Case) -> list[Field]:
-    """The devices that a case turns on, in the order of `device_values`."""
+def device_fields(case: Case, *, automatic: bool = False) -> list[Field]:
+    """The devices that a case turns on, in the order of `device_values`; `automatic` adds those that move themselves."""
     devices = case.devices
-    lowest, highest = (np.array([getattr(r, end) for r in devices.regulators]) for end in ("lowest", "highest"))
+    regulators = devices.all_regulators if automatic else devices.regulators
+    capacitors = devices.all_capacitors if automatic else devices.capacitors
+    lowest, highest = (np.array([getattr(r, end) for r in regulators]) for end in ("lowest", "highest"))
     fields = [
-        Field("tap", tuple(r.name for r in devices.regulators), (lowest + highest) / 2, (highest - lowest) / 2),
-        Field("capacitor_closed", tuple(c.name for c in devices.capacitors)),
+        Field("tap", tuple(r.name for r in regulators), (lowest + highest) / 2, (highest - lowest) / 2),
+        Field("capacitor_closed", tuple(c.name for c in capacitors)),
         Field("stored_kwh", devices.batteries.names, span=devices.batteries.kwh),
         Field("source_pu", ("",) if devices.source_range_pu else (), 1.0, VOLTAGE_SPAN_PU),
     ]
     return [field for field in fields if field.places]
 
 
-def device_values(case: Case, state: DeviceState) -> list[FloatArray]:
+def device_values(case: Case, state: DeviceState, *, automatic: bool = False) -> list[FloatArray]:
     devices = case.devices
     values = [
-        state.taps[:, : len(devices.regulators)],
-        state.closed[:, : len(devices.capacitors)],
+        state.taps if automatic else state.taps[:, : len(devices.regulators)],
+        state.closed if automatic else state.closed[:, : len(devices.capacitors)],
         state.stored_kwh,
         state.source_pu[:, : devices.source_range_pu is not None],
     ]
@@ -116,3 +120,51 @@ class StateObserver:
         values = [moment.available_kw, moment.load_kw, moment.load_kvar] if self._full else [moment.available_kw]
         values.append(moment.readings[:, self._columns])
         return values + device_values(self._case, moment.devices) if self._has_devices else values
+
+
+class SensorObserver:
+    """Shows what an operator has: the sensors, the load forecasts, the inverters' powers and the devices' settings."""
+
+    needs_voltages = True
+
+    def __init__(self, case: Case) -> None:
+        assert case.settings.sensors is not None
+        feeder, inverters, batteries = case.feeder, case.inverters, case.devices.batteries
+        self.sensors = Sensors(case)
+        self._case, self._dropout = case, case.settings.sensors.dropout
+        self._forecast, self._season = forecast_of(case).mean, season_of(case.days.dates)
+        self._columns = slice(case.grid.columns.inverter_kw.start, case.grid.columns.inverter_kvar.stop)
+
+        load_kva = np.maximum(np.hypot(feeder.load_kw, feeder.load_kvar), 1.0)
+        noise_kva = case.settings.observation.power_noise_pu * inverters.kva
+        fields = [
+            *(
+                Field(name, inverters.names, span=inverters.kva, noise=noise_kva)
+                for name in ("available_kw", "inverter_kw", "inverter_kvar")
+            ),
+            *self.sensors.fields,
+            Field("sensor_ok", self.sensors.channels),
+            *(Field(name, feeder.load_names, span=load_kva) for name in ("forecast_kw", "forecast_kvar")),
+            *([Field("battery_kw", batteries.names, span=batteries.kw)] if batteries.names else []),
+            *device_fields(case, automatic=True),
+        ]
+        self.layout = ObservationLayout(fields)
+        self.random = bool(self.layout.noise.any() or self._dropout)
+
+    def read(self, moment: Moment) -> Sequence[FloatArray]:
+        sensors, devices = self.sensors, moment.devices
+        readings = sensors.measure(moment.voltage_v, devices.taps, devices.closed)
+        working = np.isfinite(moment.voltage_v[:, :1]).repeat(len(sensors.channels), axis=1)
+        if self._dropout:
+            draws = np.array([generator.random(sensors.count) for generator in moment.generators])
+            working &= draws[:, sensors.owner] >= self._dropout
+            readings[~working[:, sensors.channel_of]] = np.nan
+        return [
+            moment.available_kw,
+            moment.readings[:, self._columns],
+            readings,
+            working,
+            self._forecast[self._season[moment.day], moment.step],
+            devices.battery_kw,
+            *device_values(self._case, devices, automatic=True),
+        ]
