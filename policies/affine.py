@@ -20,16 +20,16 @@ def measured_totals(layout: ObservationLayout, observations: FloatArray, fields:
 
 
 class AffinePolicy(Policy):
-    """Asks for `kvar + kvar_per_kw @ (measured totals - expected_kw)`. Each inverter gives as much of it as it can."""
+    """Asks for `kvar + gains @ (measured totals - expected)`. Each inverter gives as much of it as it can."""
 
     totals: tuple[str, ...]
     """The fields of the observation that are summed, such as "load_kw"."""
-    expected_kw: Array
-    """(totals,)"""
+    expected: Array
+    """(totals,), each in its field's unit."""
     kvar: Array
     """(inverters,), positive when injected."""
-    kvar_per_kw: Array
-    """(inverters, totals)"""
+    gains: Array
+    """(inverters, totals), in kvar per unit of the total."""
 
     _layout: ObservationLayout
     _kvar_max: FloatArray
@@ -37,19 +37,19 @@ class AffinePolicy(Policy):
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:
         inverters, totals = len(self.inverters), len(self.totals)
-        if not totals or self.expected_kw.shape != (totals,):
-            raise ValueError("totals should name at least one field, and expected_kw have one number for each.")
+        if not totals or self.expected.shape != (totals,):
+            raise ValueError("totals should name at least one field, and expected have one number for each.")
         if self.kvar.shape != (inverters,):
             raise ValueError(f"kvar should be {inverters} numbers, one an inverter.")
-        if self.kvar_per_kw.shape != (inverters, totals):
-            raise ValueError(f"kvar_per_kw should have {inverters} rows of {totals}: one an inverter, one a total.")
+        if self.gains.shape != (inverters, totals):
+            raise ValueError(f"gains should have {inverters} rows of {totals}: one an inverter, one a total.")
         return self
 
     def describe_sight(self, case: Case) -> str:
         return f"the totals of {' and '.join(self.totals)}, from {super().describe_sight(case)}"
 
-    def wanted_kvar(self, totals_kw: FloatArray) -> FloatArray:
-        return self.kvar + (totals_kw - self.expected_kw) @ self.kvar_per_kw.T
+    def wanted_kvar(self, totals: FloatArray) -> FloatArray:
+        return self.kvar + (totals - self.expected) @ self.gains.T
 
     def _bind(self, case: Case) -> None:
         self._layout = observer_of(case).layout

@@ -17,7 +17,7 @@ def solve_convex(problem: cp.Problem) -> bool:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(solver=cp.CLARABEL)
+            problem.solve(solver=cp.CLARABEL, max_threads=1)  # at these sizes more threads are slower
     except cp.SolverError as error:
         raise SolverError(f"Clarabel could not solve the program. {advice}") from error
     if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):

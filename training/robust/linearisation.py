@@ -41,7 +41,9 @@ def limited_quantities(case: Case, flow: PowerFlow) -> ComplexArray:
     The last two are phasors. Their magnitudes have a corner at zero, which no line could follow.
     """
     lines, conductors = case.feeder.lines, rated_conductors(case)
-    loading = flow.voltage_v @ lines.currents[conductors].T / case.line_limits_a[lines.owner[conductors]]
+    currents = lines.currents[conductors]
+    nodes = np.unique(currents.indices)  # the product copies its dense side
+    loading = flow.voltage_v[:, nodes] @ currents[:, nodes].T / case.line_limits_a[lines.owner[conductors]]
     return np.hstack([flow.voltage_pu, _unbalance_pct(case, flow), loading])
 
 

@@ -6,24 +6,23 @@ import numpy as np
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.envs.simulator import Simulator
-from distgrid_env.errors import CaseError
 from distgrid_env.scenarios.case import Case
 from distgrid_env.scenarios.days import Conditions
 from distgrid_env.sensing.observers import observer_of
 from policies.affine import measured_totals
 
-# For the load and for the sun, best first. Voltages are left out: they answer to the policy itself.
-CANDIDATE_FIELDS = (("load_kw", "substation_kw", "load_forecast_kw"), ("available_kw", "available_forecast_kw"))
 FEWEST_SIMULATED_DAYS = 100
 
 
 def total_fields(case: Case) -> tuple[str, ...]:
-    """The fields of this case's observation that tell the total load and the total sun."""
-    seen = observer_of(case).layout.spans
-    found = [[field for field in candidates if field in seen] for candidates in CANDIDATE_FIELDS]
-    if not any(found):
-        raise CaseError(f"Case '{case.name}' observes neither load nor sun, so 'robust' has nothing to respond to.")
-    return tuple(fields[0] for fields in found if fields)
+    """The fields of this case's observation that best tell the total load, if any does, and the total sun.
+
+    Voltages and reactive currents are left out, since they answer to the policy itself. So are sensors that drop out.
+    """
+    seen, sensors = observer_of(case).layout.spans, case.settings.sensors
+    active_current = [] if sensors and sensors.dropout else ["sensor_line_current_real_a"]
+    load = [field for field in ("load_kw", *active_current, "forecast_kw") if field in seen]
+    return (*load[:1], "available_kw")
 
 
 def measure(case: Case, fields: tuple[str, ...], *, samples: int, seed: int) -> tuple[Conditions, FloatArray]:

@@ -71,9 +71,9 @@ def fit(case: Case, options: RobustOptions, *, seed: int, progress: Progress) ->
     policy = AffinePolicy(
         inverters=inverters_of(case),
         totals=fields,
-        expected_kw=errors.mean_totals,
+        expected=errors.mean_totals,
         kvar=inverters.kva * plan.setpoint_pu,
-        kvar_per_kw=inverters.kva[:, None] * plan.response_pu @ errors.whitening.T,
+        gains=inverters.kva[:, None] * plan.response_pu @ errors.whitening.T,
     )
     checked = np.random.default_rng(seed).permutation(len(conditions))[:CHECKED_STEPS]
     policy.details = {
@@ -82,7 +82,7 @@ def fit(case: Case, options: RobustOptions, *, seed: int, progress: Progress) ->
         "binding": sorted(
             {bands.names[index] for index in bands.quantity[plan.watched[plan.excess[plan.watched] > -1e-3]]}
         ),
-        "curtailing": curtailing,
+        "curtailment_allowance": curtailing,
         "samples": len(conditions),
     }
     progress(1.0, "done")
