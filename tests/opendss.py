@@ -73,6 +73,8 @@ class OpenDSS:
     def voltages(self, node_names):
         """Solve, and give complex volts to ground."""
         self.run("solve")
+        if not self.circuit.Solution.Converged:  # on a floating delta section, rounding alone can exceed 1e-10
+            self.run("set tolerance=1e-8", "solve", "set tolerance=1e-10")
         assert self.circuit.Solution.Converged, "OpenDSS did not converge"
         by_name = dict(zip(self.circuit.AllNodeNames, self.circuit.AllBusVolts.view(complex), strict=True))
         return np.array([by_name[name] for name in node_names])

@@ -49,7 +49,7 @@ class Engine:
 
 @contextmanager
 def open_engine(master: Path) -> Iterator[Engine]:
-    """Compile a master file, let its controls settle, freeze them, and solve to 1e-10.
+    """Compile a master file, let its controls settle, freeze them, and solve to 1e-10 (or 1e-8, if that stalls).
 
     Nothing in the file can run a program, load a library or write. The engine's own folder is a temporary one,
     which goes when the block ends. Other threads that open an engine wait until then.

@@ -20,6 +20,7 @@ _BRANCHES = ("line.", "transformer.", "autotrans.", "reactor.", "capacitor.", "f
 _UNSETTLED_CONTROLS = 485  # the engine's error number when controls move after the last control iteration
 _ADMITTANCE_MODEL = 2
 _WHOLE_MATRIX = 2
+_ROUNDING_FLOOR = 1e-8  # the voltage to ground of a floating delta section can jitter by more than 1e-10 for ever
 
 
 def each_element(dss: Any, kind: str, *, disabled_too: bool = False) -> Iterator[str]:
@@ -62,6 +63,10 @@ def solve_snapshot(dss: Any) -> bool:
 
     try:
         dss.Text.Command = "solve"
+        solution = dss.ActiveCircuit.Solution
+        if not solution.Converged and solution.Tolerance < _ROUNDING_FLOOR:
+            solution.Tolerance = _ROUNDING_FLOOR
+            dss.Text.Command = "solve"
     except DSSException as error:
         if error.args[0] != _UNSETTLED_CONTROLS:
             raise
