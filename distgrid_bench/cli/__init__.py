@@ -1,0 +1,81 @@
+"""The `distgrid` command.
+
+Each module of `commands` defines `command`, whose docstring is its help. So that help is quick, those modules import
+the simulator and the numerical libraries inside `command`, never at the top.
+"""
+
+import importlib
+import pkgutil
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from distgrid_bench.cli import commands, terminal
+
+FAILED, REFUSED, INTERRUPTED = 1, 3, 130  # exit codes; a misused flag gives 2
+
+_FIRST = ("bench", "train", "evaluate", "export", "init", "check", "methods")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"distgrid {version('distgrid')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version and exit.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Which inverter controller keeps a feeder within limits, at what risk on unseen days, and at what cost?
+
+    \b
+    Start with a bundled case, or with your own OpenDSS feeder:
+      distgrid bench ieee13
+      distgrid init Master.dss --load meters.csv --out case.toml
+      distgrid bench case.toml
+
+    `distgrid COMMAND --help` gives each command's flags, with examples.
+    """
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    found = {module.name for module in pkgutil.iter_modules(commands.__path__)}
+    for name in (*(name for name in _FIRST if name in found), *sorted(found.difference(_FIRST))):
+        app.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit with its code."""
+    with terminal.plain_output():
+        try:
+            build_app()(args=arguments, prog_name="distgrid")
+        except SystemExit as stop:
+            if stop.code == INTERRUPTED:  # typer turns Ctrl-C into this
+                terminal.complain("Interrupted.")
+            raise
+        except KeyboardInterrupt:
+            terminal.complain("Interrupted.")
+            sys.exit(INTERRUPTED)
+        except Exception as error:
+            from distgrid_env.errors import DistgridError, InfeasibleError
+
+            if not isinstance(error, DistgridError):
+                raise
+            infeasible = isinstance(error, InfeasibleError)
+            terminal.complain(f"{'Infeasible' if infeasible else 'Error'}: {error}")
+            sys.exit(REFUSED if infeasible else FAILED)

@@ -1,0 +1,53 @@
+"""The arguments that several commands share."""
+
+import shlex
+import tomllib
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import typer
+
+CaseArgument = Annotated[
+    str, typer.Argument(metavar="CASE", help="A bundled case (ieee13, ieee37, ieee123) or the path of a case file.")
+]
+FeederArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="FEEDER", help="A bundled feeder (ieee13, ieee37, ieee123, bus15) or the path of an OpenDSS master."
+    ),
+]
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="The seed of all that is random.")]
+Certify = Annotated[
+    bool, typer.Option("--certify", help="Prove on the calibration days that the risk is within the budget.")
+]
+
+
+def parse_options(texts: Iterable[str], *, example: str) -> dict[str, Any]:
+    """From `key=value` texts. A dotted key is a nested table, and a value is read as TOML, or else as plain text."""
+    from distgrid_env.errors import InputError
+
+    options: dict[str, Any] = {}
+    for text in texts:
+        path, equals, value = text.partition("=")
+        *tables, key = (part.strip() for part in path.split("."))
+        if not (equals and key and all(tables)) or len(tables) < example.partition("=")[0].count("."):
+            raise InputError(f"Cannot read --option {text}. Write it like --option {example}")
+        table = options
+        for name in tables:
+            table = table.setdefault(name, {})
+            if not isinstance(table, dict):
+                raise InputError(f"--option {text}: '{name}' already has a value.")
+        table[key] = _value_of(value.strip())
+    return options
+
+
+def _value_of(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return None if text.lower() == "null" else text
+
+
+def command_line(*words: object) -> str:
+    """A `distgrid` command that can be pasted into a shell."""
+    return shlex.join(["distgrid", *map(str, words)])

@@ -1,0 +1,76 @@
+"""`distgrid bench`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from distgrid_bench.cli import FAILED
+from distgrid_bench.cli.arguments import CaseArgument, Certify, Seed, command_line, parse_options
+from distgrid_bench.cli.terminal import progress_bar, say
+
+
+def command(
+    case: CaseArgument,
+    methods: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B",
+            help="The methods to compare; `distgrid methods` lists them. By default the baselines, the OPF methods "
+            "and the trained curves.",
+        ),
+    ] = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MODULE:NAME|FILE", help="A controller of your own, or a saved policy, to add. May be repeated."
+        ),
+    ] = None,
+    option: Annotated[
+        list[str] | None, typer.Option(metavar="METHOD.KEY=VALUE", help="An option of a method. May be repeated.")
+    ] = None,
+    certify: Certify = False,
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder to write. By default results/CASE.")
+    ] = None,
+) -> None:
+    """Compare controllers on a case, and write a report.
+
+    Each method is fitted to the training days and judged on the test days. The folder gets results.csv, report.html
+    and policies/. A controller that is infeasible or crashes gets rows that say why, and the others finish.
+
+    \b
+    Examples:
+      distgrid bench ieee13
+      distgrid bench ieee37 --methods none,ieee1547,voltvar --certify
+      distgrid bench case.toml --methods none --policy my_module:my_policy
+      distgrid bench ieee13 --methods ieee1547 --option ieee1547.category=A
+    """
+    with progress_bar() as progress:
+        from distgrid_bench.cli.own_policy import find_policies
+        from distgrid_bench.cli.summary import print_comparison
+        from distgrid_bench.comparison import compare
+        from distgrid_bench.output import check_output
+
+        out = out.expanduser() if out else Path("results", Path(case).stem)
+        check_output(out)
+        own = find_policies(policy or [])
+        comparison = compare(
+            case,
+            methods=None if methods is None else methods.lower().replace(",", " ").split(),
+            policies=own,
+            certify=certify,
+            seed=seed,
+            options=parse_options(option or [], example="ieee1547.category=A"),
+            progress=progress,
+        )
+        progress(1.0, "writing the report")
+        words = ["--methods", ",".join(trial.name for trial in comparison.trials if trial.name not in own)]
+        words += [word for text in policy or [] for word in ("--policy", text)]
+        words += [word for text in option or [] for word in ("--option", text)]
+        comparison.write(out, command=command_line("bench", case, *words, *["--certify"] * certify, "--seed", seed))
+    print_comparison(comparison)
+    say(f"\nWrote {out / 'report.html'} and {out / 'results.csv'}")
+    if all(trial.status == "failed" for trial in comparison.trials):
+        raise typer.Exit(FAILED)

@@ -1,0 +1,106 @@
+"""Find a user's controller from `module:name`, or recognise the path of a saved policy."""
+
+import contextlib
+import functools
+import importlib
+import inspect
+import sys
+import types
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from distgrid_bench.trial import explain
+from distgrid_env.errors import PolicyError, suggest
+
+_OUR_PACKAGES = ("policies", "training")  # names that a user's project may well have too
+
+
+def find_policies(texts: Sequence[str]) -> dict[str, Any]:
+    """Each controller, or the path of its file, by the name that it gets in the results."""
+    found = {text: find_policy(text) for text in texts}
+    short = {
+        text: policy.name if isinstance(policy, Path) and policy.suffix else text for text, policy in found.items()
+    }
+    names = list(short.values())
+    return {short[text] if names.count(short[text]) == 1 else text: policy for text, policy in found.items()}
+
+
+def find_policy(text: str) -> Any:
+    source, _, attribute = text.rpartition(":")
+    path = Path(text).expanduser()
+    names_code = bool(source) and all(part.isidentifier() for part in attribute.split("."))
+    if text.lower().endswith(".json") or not names_code:
+        if path.suffix == ".py" or not (path.suffix or path.is_file()):
+            raise PolicyError(
+                f"'{text}' is not a policy. Give a saved one, as in policy.json, or a function or object in a Python "
+                "module, as in my_module:my_policy. For a built-in method, use bench --methods or train."
+            )
+        return path
+    module = _import(source)
+    try:
+        policy = functools.reduce(getattr, attribute.split("."), module)
+    except AttributeError:
+        public = [name for name, value in vars(module).items() if name[0] != "_" and _can_act(value)]
+        raise PolicyError(f"{source} has no '{attribute}'. {suggest(attribute, public)}") from None
+    if not _can_act(policy):
+        raise PolicyError(f"{text} is a {type(policy).__name__}. A policy is a function, or an object with predict.")
+    if inspect.isclass(policy):
+        try:
+            return policy()
+        except Exception as error:
+            raise PolicyError(f"{text} is a class, and calling it failed: {explain(error)}. Name an object.") from None
+    return policy
+
+
+def _can_act(value: Any) -> bool:
+    return callable(value) or hasattr(value, "predict")
+
+
+def _import(source: str) -> Any:
+    """A module by its name, looked for in the working directory first, or by the path of its file."""
+    folder, name = Path.cwd(), source
+    if source.endswith(".py"):
+        file = Path(source).expanduser().absolute()
+        if not file.is_file():
+            raise PolicyError(f"There is no file {source}.")
+        folder, name = file.parent, file.stem
+    try:
+        with _first_on_path(folder):
+            return importlib.import_module(name)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
+            nearby = sorted(file.stem for file in folder.glob("*.py"))
+            hint = f" {suggest(name, nearby)}" if nearby else ""
+            raise PolicyError(f"There is no module '{name}' in {folder} or among those installed.{hint}") from None
+        raise PolicyError(f"Importing {source} failed: {explain(error)}") from None
+
+
+@contextlib.contextmanager
+def _first_on_path(folder: Path) -> Iterator[None]:
+    """Import as a script in `folder` would, even if it has a `training` or `policies` of its own."""
+    theirs = {
+        package
+        for package in _OUR_PACKAGES
+        if Path(str(sys.modules[package].__file__)).parents[1].resolve() != folder.resolve()
+        and ((folder / f"{package}.py").is_file() or any((folder / package).glob("*.py")))
+    }
+
+    def take_out() -> dict[str, Any]:
+        return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in theirs}
+
+    ours = take_out()
+    for package in theirs:
+        if not ((folder / f"{package}.py").is_file() or (folder / package / "__init__.py").is_file()):
+            # A folder with no __init__.py would lose to our package, wherever it stood on the path.
+            sys.modules[package] = types.ModuleType(package)
+            sys.modules[package].__path__ = [str(folder / package)]
+    sys.path.insert(0, str(folder))
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+        sys.path.append(str(folder))  # last, for what the controller imports as it runs
+        take_out()
+        sys.modules.update(ours)

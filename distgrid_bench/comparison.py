@@ -1,0 +1,152 @@
+"""Compare controllers on one case."""
+
+import contextlib
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from distgrid_bench.output import check_output, write_output
+from distgrid_bench.results import results_table
+from distgrid_bench.trial import Trial, run_method, run_policy, splits_of
+from distgrid_env import Case, InputError, load_case
+from distgrid_env.progress import Progress, portion, silent
+from distgrid_env.scenarios.loading import CaseLike
+from policies import load_policy
+from training.fit import options_for
+from training.registry import METHODS, method_named
+
+Options = Mapping[str, Mapping[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    case: Case
+    trials: tuple[Trial, ...]
+    split: str  # the one that the controllers are judged on
+    seed: int
+    given_files: Mapping[str, Path]  # of the policies that were read from disk
+
+    def write(self, out: Path, *, command: str) -> pd.DataFrame:
+        """Write the folder, and return the table of results.csv. `command` is what repeats the run."""
+        from distgrid_bench.report.page import render_report  # matplotlib is slow to load
+
+        report = render_report(self, command=command)
+        return write_output(out, self.trials, results_table(self.trials), report, given_files=self.given_files)
+
+
+def bench(
+    case: CaseLike,
+    *,
+    methods: Sequence[str] | None = None,
+    policies: Mapping[str, Any] | None = None,
+    certify: bool = False,
+    seed: int = 0,
+    options: Options | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Progress = silent,
+) -> pd.DataFrame:
+    """Train each method on the training days, evaluate every controller on every split, and return the results.
+
+    The table has the columns of results.csv. A controller that is infeasible or crashes gets rows that say why.
+
+    Args:
+        case: a bundled name, the path of a case file, or a `Case`.
+        methods: their names. By default the baselines, the OPF methods and the trained curves.
+        policies: your own controllers by name: anything that `distgrid_env.evaluate` takes, or a policy file's path.
+        certify: test each method on the calibration days, tightening its target if it has one.
+        seed: of the methods, and of the noise if the case has any.
+        options: by method, as in `{"ieee1547": {"category": "A"}}`.
+        out: a folder for results.csv, report.html and policies/. By default nothing is written.
+        progress: called with the fraction done and a note.
+    """
+    if out is not None:
+        check_output(Path(out))
+    comparison = compare(
+        case, methods=methods, policies=policies, certify=certify, seed=seed, options=options, progress=progress
+    )
+    if out is None:
+        return results_table(comparison.trials)
+    ran = [trial.name for trial in comparison.trials if trial.name not in (policies or {})]
+    own = f", policies={{{', '.join(f'{name!r}: ...' for name in policies)}}}" if policies else ""
+    source = "case" if isinstance(case, Case) else repr(os.fspath(case))
+    call = f"distgrid_bench.bench({source}, methods={ran}{own}, {certify=}, {seed=}, {options=})"
+    return comparison.write(Path(out), command=call)
+
+
+def compare(
+    case: CaseLike,
+    *,
+    methods: Sequence[str] | None = None,
+    policies: Mapping[str, Any] | None = None,
+    certify: bool = False,
+    seed: int = 0,
+    options: Options | None = None,
+    only_split: str | None = None,
+    progress: Progress = silent,
+) -> Comparison:
+    """Run the trials of `bench`. Every name, option and file is checked before the first one starts."""
+    options = options or {}
+    names = _method_names(methods)
+    own = _own_policies(policies, names)
+    if not isinstance(seed, int) or seed < 0:
+        raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.")
+    progress(0.0, "reading the case")
+    case = load_case(case)
+    case.days_of(only_split or "test")
+    _check_options(options, names, case)
+    files = {name: Path(policy) for name, policy in own.items() if isinstance(policy, str | os.PathLike)}
+    own |= {name: load_policy(path, case) for name, path in files.items()}
+
+    splits = (only_split,) if only_split else splits_of(case)
+    trials = []
+    for index, name in enumerate([*names, *own]):
+        part = _named(portion(progress, index, len(names) + len(own)), name)
+        part(0.0, "starting")
+        if name in own:
+            trials.append(run_policy(name, own[name], case, seed=seed, splits=splits, progress=part))
+        else:
+            chosen = options.get(name)
+            trials.append(
+                run_method(name, case, certify=certify, seed=seed, options=chosen, splits=splits, progress=part)
+            )
+    return Comparison(case, tuple(trials), only_split or "test", seed, files)
+
+
+def _method_names(methods: Sequence[str] | None) -> list[str]:
+    if methods is None:
+        return [name for name, method in METHODS.items() if method.default]
+    names = [name.strip() for name in methods.split(",")] if isinstance(methods, str) else list(methods)
+    for name in names:
+        method_named(name)
+    return list(dict.fromkeys(names))
+
+
+def _own_policies(policies: Mapping[str, Any] | None, methods: Sequence[str]) -> dict[str, Any]:
+    if policies is not None and not isinstance(policies, Mapping):
+        raise InputError('Give policies by name, as in policies={"mine": my_policy}.')
+    own = {str(name): policy for name, policy in (policies or {}).items()}
+    for name in own.keys() & set(methods):
+        raise InputError(f"'{name}' names both a method and one of your policies. Give the policy another name.")
+    if not own and not methods:
+        raise InputError("There is nothing to compare. Name a method or a policy.")
+    return own
+
+
+def _check_options(options: Options, methods: Sequence[str], case: Case) -> None:
+    for name, given in options.items():
+        method_named(name)
+        if name not in methods:
+            raise InputError(f"Options are given for '{name}', which is not in this run. Add it to the methods.")
+        if not isinstance(given, Mapping):
+            raise InputError(f"The options of '{name}' should be a dictionary of keys and values, not {given!r}.")
+    for name in methods:
+        with contextlib.suppress(ImportError):  # a missing extra is that method's failure, not the run's
+            options_for(name, case, options.get(name))
+
+
+def _named(progress: Progress, name: str) -> Progress:
+    return lambda fraction, note: progress(fraction, f"{name}: {note}")

@@ -1,0 +1,58 @@
+"""Write a comparison's folder: results.csv, report.html and policies/."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from distgrid_bench.staging import check_writable, staged
+from distgrid_bench.trial import Trial
+from distgrid_env.files import write_csv, write_text
+from training.registry import METHODS
+
+
+def check_output(out: Path) -> None:
+    check_writable(out, folder=True)
+    check_writable(out / "policies", folder=True)
+    for name in ("results.csv", "report.html"):
+        check_writable(out / name, folder=False)
+
+
+def write_output(
+    out: Path, trials: Sequence[Trial], table: pd.DataFrame, report: str, *, given_files: Mapping[str, Path]
+) -> pd.DataFrame:
+    """Return the table with its `policy_file` column filled in.
+
+    Policies that the folder's last run wrote and this one does not use move to policies/earlier.
+    """
+    trained = [trial for trial in trials if trial.status == "ok" and trial.train_seconds is not None]
+    files = {trial.name: f"policies/{trial.name}.json" for trial in trained}
+    for name, path in given_files.items():
+        inside = path.resolve().is_relative_to(out.resolve())
+        files[name] = (path.resolve().relative_to(out.resolve()) if inside else path.resolve()).as_posix()
+    table = table.assign(policy_file=[files.get(name, "") for name in table["method"]])
+    stale = _policies_of_last_run(out) - set(files.values())
+    with staged(out, tidy=lambda: _set_aside(out, stale)) as scratch:
+        for trial in trained:
+            trial.policy.save(scratch / files[trial.name])
+        write_csv(scratch / "results.csv", table)
+        write_text(scratch / "report.html", report)
+    return table
+
+
+def _policies_of_last_run(out: Path) -> set[str]:
+    try:
+        with (out / "results.csv").open(encoding="utf-8-sig", errors="replace", newline="") as file:
+            listed = {row.get("policy_file") for row in csv.DictReader(file)}
+    except (OSError, csv.Error):
+        return set()
+    return {name for method in METHODS if (name := f"policies/{method}.json") in listed}
+
+
+def _set_aside(out: Path, names: set[str]) -> None:
+    """Training may have taken hours, so nothing is deleted."""
+    for file in (out / name for name in names):
+        if file.is_file():
+            (file.parent / "earlier").mkdir(exist_ok=True)
+            file.replace(file.parent / "earlier" / file.name)

@@ -1,0 +1,128 @@
+"""Run one controller on one case. Whatever goes wrong with it becomes part of its result."""
+
+import time
+import traceback
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import training
+from distgrid_env import Case, DistgridError, InfeasibleError, Statistics, evaluate
+from distgrid_env.progress import Progress, portion, silent
+from policies import Policy, certificate
+
+REFERENCE_METHOD = "oracle"
+"""It knows what no real controller can, so it is never certified or named the best."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """`statistics` and `verdicts` are by split, and empty unless the status is "ok"."""
+
+    name: str
+    splits: tuple[str, ...]
+    status: Literal["ok", "infeasible", "failed"] = "ok"
+    message: str = ""
+    policy: Any = None
+    sees: str = ""
+    train_seconds: float | None = None  # None for a policy that came ready made
+    statistics: Mapping[str, Statistics] = field(default_factory=dict)
+    verdicts: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def is_reference(self) -> bool:
+        return isinstance(self.policy, Policy) and self.policy.method == REFERENCE_METHOD
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A row of results.csv for each split, as plain strings and numbers. A figure that is unknown is left out."""
+        rows = []
+        for split in self.splits:
+            row: dict[str, Any] = {"method": self.name, "split": split, "status": self.status}
+            if split in self.statistics:
+                row |= {"verdict": self.verdicts[split], **self.statistics[split].summary()}
+            row |= {"train_seconds": self.train_seconds, "sees": self.sees, "message": self.message}
+            rows.append({key: value for key, value in row.items() if value is not None and value == value})
+        return rows
+
+
+def splits_of(case: Case) -> tuple[str, ...]:
+    return tuple(split for split, days in case.splits.items() if len(days))
+
+
+def run_method(
+    method: str,
+    case: Case,
+    *,
+    certify: bool = False,
+    seed: int = 0,
+    options: Mapping[str, Any] | None = None,
+    splits: Sequence[str] | None = None,
+    progress: Progress = silent,
+) -> Trial:
+    """Train a method, and evaluate it on `splits`: by default, all that have days."""
+    trial = Trial(method, tuple(splits or splits_of(case)))
+    asked: dict[str, Any] = {"certify": True} if certify and method != REFERENCE_METHOD else {}
+    start = time.perf_counter()
+    try:
+        policy = training.train(method, case, options=options, seed=seed, progress=portion(progress, 0, 2), **asked)
+    except Exception as error:
+        return _stopped(replace(trial, train_seconds=time.perf_counter() - start), error)
+    trial = replace(trial, policy=policy, train_seconds=time.perf_counter() - start)
+    return _evaluated(trial, case, seed, portion(progress, 1, 2))
+
+
+def run_policy(
+    name: str,
+    policy: Any,
+    case: Case,
+    *,
+    seed: int = 0,
+    splits: Sequence[str] | None = None,
+    progress: Progress = silent,
+) -> Trial:
+    """Evaluate anything that `distgrid_env.evaluate` takes."""
+    return _evaluated(Trial(name, tuple(splits or splits_of(case)), policy=policy), case, seed, progress)
+
+
+def _evaluated(trial: Trial, case: Case, seed: int, progress: Progress) -> Trial:
+    policy, statistics = trial.policy, {}
+    try:
+        trial = replace(trial, sees=_sight_of(policy, case))
+        for index, split in enumerate(trial.splits):
+            part = portion(progress, index, len(trial.splits))
+            statistics[split] = evaluate(policy, case, split=split, seed=seed, progress=part)
+    except (Exception, SystemExit) as error:  # a user's controller may raise anything
+        return _stopped(trial, error)
+    verdicts = {split: _verdict(policy, stats) for split, stats in statistics.items()}
+    refusal = policy.details.get("refusal") if isinstance(policy, Policy) else None
+    return replace(trial, statistics=statistics, verdicts=verdicts, message=str(refusal or ""))
+
+
+def _verdict(policy: Any, stats: Statistics) -> str:
+    if hasattr(certificate, "verdict"):
+        return certificate.verdict(policy, stats)
+    return "within" if stats.within_budget else "over"
+
+
+def _sight_of(policy: Any, case: Case) -> str:
+    if hasattr(policy, "describe_sight"):
+        return str(policy.describe_sight(case))
+    limited = {"clock": "the time of day", "truth": "the true load and sun"}
+    return limited.get(getattr(policy, "sees", "")) or Policy(inverters={}).describe_sight(case)
+
+
+def _stopped(trial: Trial, error: BaseException) -> Trial:
+    status: Literal["infeasible", "failed"] = "infeasible" if isinstance(error, InfeasibleError) else "failed"
+    return replace(trial, status=status, message=explain(error))
+
+
+def explain(error: BaseException) -> str:
+    """One line that stands in for a traceback: the error and, unless it is one of ours, where it was raised."""
+    text = " ".join(str(error).split())
+    if isinstance(error, DistgridError):
+        return text
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith("<")]
+    own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}{': ' if text else ''}{text}{place}"
