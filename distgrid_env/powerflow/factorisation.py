@@ -12,8 +12,6 @@ from distgrid_env.feeder.model import GROUND, Feeder
 from distgrid_env.powerflow.kernels.linear import Factors, SparseRows
 from distgrid_env.powerflow.ordering import elimination_order
 
-_DENSE_ADVANTAGE = 1.5  # a dense entry needs no index, and waits for no other row
-
 
 @dataclass(frozen=True, eq=False)
 class Factorisation:
@@ -22,8 +20,8 @@ class Factorisation:
     lower: csr_array  # L and U in the order of the slots
     upper: csr_array
     factors: Factors
-    dense_block: ComplexArray
-    """The admittance left between the dense slots when all others are eliminated."""
+    switched_block: ComplexArray
+    """The admittance left between the switched slots when all others are eliminated."""
 
     def slots(self, nodes: IntArray) -> IntArray:
         return np.ascontiguousarray(self.node_slots[nodes], dtype=np.uint32)
@@ -43,55 +41,44 @@ def sparse_rows(matrix: csr_array, column_slots: IntArray | None = None) -> Spar
     return SparseRows(rows.indptr.astype(np.uint32), columns.astype(np.uint32), np.ascontiguousarray(rows.data))
 
 
-def factorise(
-    feeder: Feeder, admittance: csr_array, port_nodes: IntArray, switched_nodes: IntArray, *, dense: bool | None = None
-) -> Factorisation:
-    """Factor `admittance`. Switched nodes go in the dense block, where a change costs one small inverse.
-
-    The nodes of the ports join them if `dense` is set; by default, if that makes an iteration cheaper.
-    """
-    has_port, switched = _flags(feeder, port_nodes), _flags(feeder, switched_nodes)
-    if not dense:
-        result = _factorise(feeder, admittance, has_port, switched)
-        factors = result.factors
-        entries = factors.lower.value.size + int(factors.upper.start[-1] - factors.upper.start[factors.core])
-        work = entries + factors.dense - factors.core + result.dense_block.size
-        if dense is not None or np.count_nonzero(has_port | switched) ** 2 > _DENSE_ADVANTAGE * work:
-            return result
-    return _factorise(feeder, admittance, has_port, has_port | switched)
-
-
 def _flags(feeder: Feeder, nodes: IntArray) -> BoolArray:
     flags = np.zeros(len(feeder.node_names) + 1, dtype=bool)
     flags[nodes.ravel()] = True
     return flags[:-1] & feeder.live
 
 
-def _factorise(feeder: Feeder, admittance: csr_array, has_port: BoolArray, last: BoolArray) -> Factorisation:
+def factorise(feeder: Feeder, admittance: csr_array, port_nodes: IntArray, switched_nodes: IntArray) -> Factorisation:
+    """Switched nodes are eliminated last, so that a change between them costs one small inverse."""
+    has_port, last = _flags(feeder, port_nodes), _flags(feeder, switched_nodes)
     order = elimination_order(admittance, feeder.node_bus, has_port, last)
     order = order[feeder.live[order]]
     lower, upper = _triangular_factors(feeder, admittance[order][:, order])
 
     # No outer node depends on a core node's elimination, so moving them all to the front keeps L and U triangular.
-    in_core = _reached(abs(upper) + abs(lower.T), (has_port | last)[order])
-    regrouped = np.argsort(in_core, kind="stable")
+    # Rows of one height in the tree do not depend on each other, so side by side the processor overlaps them.
+    in_core, height = _dependants(csr_array(abs(upper) + abs(lower.T)), (has_port | last)[order])
+    height[last[order]] = order.size + np.arange(last.sum())
+    regrouped = np.lexsort((np.diff(lower.indptr), np.diff(upper.indptr), height, in_core))
     order, lower, upper = order[regrouped], lower[regrouped][:, regrouped], upper[regrouped][:, regrouped]
     size = order.size
-    core, dense = size - int(in_core.sum()), size - int(last.sum())
+    core, switched = size - int(in_core.sum()), size - int(last.sum())
 
     slot = np.arange(size)
-    sparse_slots, sparse_core = diags_array(1.0 * (slot < dense)), diags_array(1.0 * ((slot >= core) & (slot < dense)))
+    sparse_slots, sparse_core = (
+        diags_array(1.0 * (slot < switched)),
+        diags_array(1.0 * ((slot >= core) & (slot < switched))),
+    )
     below = tril(lower, -1, format="csr")
     forward = csr_array(below @ sparse_slots + diags_array(np.ones(size)))
     source = spsolve_triangular(forward, feeder.source_current[order].astype(complex), lower=True)
     pivot_inverse = 1 / upper.diagonal()
-    source[:dense] *= pivot_inverse[:dense]
+    source[:switched] *= pivot_inverse[:switched]
     above = sparse_slots @ diags_array(pivot_inverse) @ triu(upper, 1, format="csr")
 
     node_slots = np.full(len(feeder.node_names) + 1, size)
     node_slots[order] = slot
-    factors = Factors(core, dense, sparse_rows(-below @ sparse_core), sparse_rows(-above), pivot_inverse, source)
-    block = (lower[dense:][:, dense:] @ upper[dense:][:, dense:]).toarray()
+    factors = Factors(core, switched, sparse_rows(-below @ sparse_core), sparse_rows(-above), pivot_inverse, source)
+    block = (lower[switched:][:, switched:] @ upper[switched:][:, switched:]).toarray()
     return Factorisation(node_slots, lower, upper, factors, block)
 
 
@@ -109,11 +96,13 @@ def _triangular_factors(feeder: Feeder, matrix: csr_array) -> tuple[csr_array, c
     return csr_array(lu.L), csr_array(lu.U)
 
 
-def _reached(dependencies: csr_array, start: BoolArray) -> BoolArray:
-    """The slots that those in `start` depend on, through an upper triangular pattern."""
-    pattern = csr_array(dependencies)
-    reached = start.copy()
-    for slot in range(start.size):
-        if reached[slot]:
-            reached[pattern.indices[pattern.indptr[slot] : pattern.indptr[slot + 1]]] = True
-    return reached
+def _dependants(pattern: csr_array, needed: BoolArray) -> tuple[BoolArray, IntArray]:
+    """From an upper triangular pattern: the slots that the needed ones depend on, and each slot's height in the tree."""
+    reached, height = needed.tolist(), [0] * needed.size
+    columns, starts = pattern.indices.tolist(), pattern.indptr.tolist()
+    for slot in range(needed.size):
+        for later in columns[starts[slot] : starts[slot + 1]]:
+            if later > slot:
+                reached[later] |= reached[slot]
+                height[later] = max(height[later], height[slot] + 1)
+    return np.array(reached), np.array(height)

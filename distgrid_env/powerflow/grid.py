@@ -44,8 +44,9 @@ class Grid:
         self.regulators, self.capacitors = tuple(regulators), tuple(capacitors)
         anchored = AnchoredPorts.of(feeder, inverters, batteries)
         switched = np.concatenate([[GROUND], *(device.nodes for device in (*self.regulators, *self.capacitors))])
-        self.factorisation = factorise(feeder, anchored.admittance, anchored.nodes, switched, dense=dense)
+        self.factorisation = factorise(feeder, anchored.admittance, anchored.nodes, switched)
         self.ports = anchored.table(self.factorisation)
+        self.pairs = anchored.pairs(self.factorisation, dense=dense)
 
         limits = np.full(len(feeder.lines.names), np.inf) if line_limits_a is None else line_limits_a
         self.rated_lines = np.flatnonzero(np.isfinite(limits))
@@ -64,7 +65,7 @@ class Grid:
             curves=np.zeros((1, 0)),
             battery_kw=np.zeros((1, len(np.unique(batteries.owner)))),
             source_scale=np.ones((1, 1)),
-            inverse=_flat_inverse(self.factorisation.dense_block[None]),
+            inverse=_flat_inverse(self.factorisation.switched_block[None]),
         )
         self._per_thread = threading.local()
 
@@ -117,7 +118,7 @@ class Grid:
 
         def solve_share(first: int, end: int) -> None:
             solve_rows(
-                self.factorisation.factors, self.ports, self.meters, self.scratch(), scenarios, float(tol), first, end,
+                self.factorisation.factors, self.ports, self.pairs, self.meters, self.scratch(), scenarios, float(tol), first, end,
                 readings, voltage_v,
             )  # fmt: skip
 
@@ -135,12 +136,12 @@ class Grid:
     def switched_inverse(self, ratios: FloatArray, closed: FloatArray) -> FloatArray:
         """`Scenarios.inverse` for rows of the regulators' ratios and the capacitors' states.
 
-        Only the small dense block of the factors changes, so nothing is factored again.
+        Only the small switched block of the factors changes, so nothing is factored again.
         """
         factors = self.factorisation.factors
-        size = len(self.factorisation.dense_block)
+        size = len(self.factorisation.switched_block)
         block = np.zeros((len(ratios), size + 1, size + 1), dtype=complex)  # ground comes last
-        block[:, :size, :size] = self.factorisation.dense_block
+        block[:, :size, :size] = self.factorisation.switched_block
         changes = [
             regulator.admittance(ratios[:, index, None, None]) - regulator.admittance(regulator.ratio)
             for index, regulator in enumerate(self.regulators)
@@ -149,7 +150,7 @@ class Grid:
             for index, capacitor in enumerate(self.capacitors)
         ]
         for device, change in zip((*self.regulators, *self.capacitors), changes, strict=True):
-            at = self.factorisation.node_slots[device.nodes] - factors.dense
+            at = self.factorisation.node_slots[device.nodes] - factors.switched
             np.add.at(block, (slice(None), at[:, None], at), change)
         return _flat_inverse(block[:, :size, :size])
 
@@ -159,8 +160,9 @@ class Grid:
             return self._per_thread.scratch
         except AttributeError:
             slots, ports = self.factorisation.factors.source.size + 1, len(self.ports.slots)
-            inverse, inverter = self.defaults.inverse.shape[1], INVERTER_FIELDS * len(self.inverters)
-            arrays = lane_arrays(2 * slots, 2 * slots, inverse, 2 * ports, 2 * ports, ports, inverter)
+            switched, pairs = len(self.factorisation.switched_block), len(self.pairs.no_load_v)
+            phasors = (slots, switched * (switched + 1), pairs, pairs, pairs, ports)
+            arrays = lane_arrays(*(2 * count for count in phasors), ports, INVERTER_FIELDS * len(self.inverters))
             self._per_thread.scratch = Scratch(*arrays)
             return self._per_thread.scratch
 

@@ -12,9 +12,11 @@ from distgrid_env.feeder.laws import CONSTANT_POWER
 from distgrid_env.feeder.model import Feeder, Ports
 from distgrid_env.powerflow.factorisation import Factorisation, incidence
 from distgrid_env.powerflow.inverters import Inverters
+from distgrid_env.powerflow.kernels.linear import DENSE_ROWS, Pairs
 from distgrid_env.powerflow.kernels.loads import tabulate_laws
 from distgrid_env.powerflow.kernels.tables import PortTable
 
+_DENSE_ADVANTAGE = 1.6  # a dense entry needs no index, and waits for no other row
 _WEAK_PU = 2.0  # a port that its own rated current moves this far is not held by the network
 
 
@@ -31,7 +33,6 @@ class AnchoredPorts:
     groups: tuple[Ports, ...]
     nodes: IntArray
     anchor: ComplexArray
-    start_v: ComplexArray
     admittance: csr_array
 
     @classmethod
@@ -53,9 +54,29 @@ class AnchoredPorts:
         probe = np.abs(rated) * base_v * np.exp(1j * np.arange(len(nodes)) ** 2)
         moved_pu = np.abs(across @ solve_live(feeder, with_shunts(1e-6 * rated), across.T @ probe)) / base_v
         anchor = np.where(moved_pu > _WEAK_PU, rated, 0)
-        admittance = with_shunts(anchor)
-        start_v = across @ solve_live(feeder, admittance, feeder.source_current)
-        return cls(feeder, inverters, groups, nodes, anchor, start_v, admittance)
+        return cls(feeder, inverters, groups, nodes, anchor, with_shunts(anchor))
+
+    def pairs(self, factorisation: Factorisation, *, dense: bool | None) -> Pairs:
+        """With the dense matrix of impedances if `dense`; by default, if that makes an iteration quicker."""
+        nodes, first_port = np.unique(self.nodes, axis=0, return_index=True)
+        across = incidence(nodes, len(self.feeder.node_names))
+        factors, count = factorisation.factors, len(nodes)
+        if factorisation.switched_block.size:
+            dense = False
+        elif dense is None:
+            entries = factors.lower.value.size + int(factors.upper.start[-1] - factors.upper.start[factors.core])
+            dense = count**2 < _DENSE_ADVANTAGE * (entries + 2 * (factors.source.size - factors.core))
+        currents = np.column_stack([self.feeder.source_current, *((-across).toarray() if dense else ())])
+        volts = np.pad(across @ solve_live(self.feeder, self.admittance, currents), ((0, -count % DENSE_ROWS), (0, 0)))
+        impedance = (
+            volts[:, 1:].reshape(-1, DENSE_ROWS, count) if dense and count else np.zeros((0, DENSE_ROWS, 0), complex)
+        )
+        return Pairs(
+            slots=factorisation.slots(nodes),
+            inverse_base_square=np.concatenate([group.base_v for group in self.groups])[first_port] ** -2.0,
+            no_load_v=volts[:, 0].copy(),
+            impedance=np.ascontiguousarray(impedance.transpose(0, 2, 1)),
+        )
 
     def table(self, factorisation: Factorisation) -> PortTable:
         feeder = self.feeder
@@ -66,11 +87,11 @@ class AnchoredPorts:
         ends = np.cumsum([len(group.owner) for group in self.groups]).tolist()
         return PortTable(
             slots=factorisation.slots(self.nodes),
+            pair=np.unique(self.nodes, axis=0, return_inverse=True)[1].ravel().astype(np.uint32),
             owner=np.concatenate([group.owner for group in self.groups]).astype(np.uint32),
             law=np.array([distinct[law] for law in laws], dtype=np.uint32),
             inverse_base_square=np.concatenate([group.base_v for group in self.groups]) ** -2.0,
             siemens_per_kw=np.concatenate([_siemens_per_kw(group) for group in self.groups]),
-            start_v=self.start_v,
             anchor=self.anchor,
             anchored=np.flatnonzero(self.anchor).astype(np.uint32),
             laws=tabulate_laws(list(distinct)),
@@ -87,9 +108,9 @@ def _siemens_per_kw(ports: Ports) -> ComplexArray:
 
 
 def solve_live(feeder: Feeder, admittance: csr_array, current: ComplexArray) -> ComplexArray:
-    """One linear solve, with zero volts at the dead nodes."""
+    """Voltages for one column of currents or several, with zero volts at the dead nodes."""
     live = np.flatnonzero(feeder.live)
-    voltage = np.zeros(len(current), dtype=complex)
+    voltage = np.zeros(current.shape, dtype=complex)
     try:
         voltage[live] = splu(admittance[live][:, live].tocsc().astype(complex)).solve(current[live].astype(complex))
     except RuntimeError as error:

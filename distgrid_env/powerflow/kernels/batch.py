@@ -21,7 +21,7 @@ from distgrid_env.powerflow.kernels.lanes import (
     write_column,
     write_complex_column,
 )
-from distgrid_env.powerflow.kernels.linear import Factors, plus_row, solve_outer
+from distgrid_env.powerflow.kernels.linear import Factors, Pairs, plus_row, solve_outer
 from distgrid_env.powerflow.kernels.phasors import Phasor, across, dot, get, plus_product, put, scaled, zero
 from distgrid_env.powerflow.kernels.tables import INVERTER_FIELDS, MeterTable, PortTable, Scenarios, Scratch
 
@@ -109,6 +109,7 @@ def _write_limited(
 def solve_rows(
     factors: Factors,
     ports: PortTable,
+    pairs: Pairs,
     meters: MeterTable,
     scratch: Scratch,
     scenarios: Scenarios,
@@ -126,7 +127,7 @@ def solve_rows(
                 store(scratch.inverse, entry, read_column(scenarios.inverse, row, entry))
         source_scale = read_column(scenarios.source_scale, row, 0)
         converged, iterations, watts = find_equilibrium(
-            factors, ports, scratch, source_scale, scenarios.curves.shape[1] > 0, tolerance
+            factors, ports, pairs, scratch, source_scale, scenarios.curves.shape[1] > 0, tolerance
         )
         solve_outer(factors, source_scale, scratch.voltage)
 

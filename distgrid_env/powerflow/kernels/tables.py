@@ -10,11 +10,11 @@ class PortTable(NamedTuple):
     """Ports in four runs: loads, batteries, the file's generators, and inverters."""
 
     slots: IntArray  # (ports, 2)
+    pair: IntArray  # in `Pairs`
     owner: IntArray  # within its run
     law: IntArray
     inverse_base_square: FloatArray  # 1 / base_v^2
     siemens_per_kw: FloatArray  # at 1 pu, per kW of its owner
-    start_v: ComplexArray  # with no load
     anchor: ComplexArray  # the admittance that stands in Y for a port that nothing else holds; mostly 0
     anchored: IntArray  # the ports that have one
     laws: FloatArray
@@ -47,16 +47,17 @@ class Scenarios(NamedTuple):
     curves: FloatArray  # four columns an inverter, or none at all
     battery_kw: FloatArray  # injected
     source_scale: FloatArray  # one column
-    inverse: FloatArray  # the dense block of the factors, flattened, with real and imaginary parts in turn
+    inverse: FloatArray  # of the switched block of the factors, flattened, with real and imaginary parts in turn
 
 
 class Scratch(NamedTuple):
     """One thread's working memory, as arrays of lanes."""
 
     voltage: FloatArray
-    injection: FloatArray
     inverse: FloatArray
-    port_voltage: FloatArray
+    pair_guess: FloatArray  # the voltages at which the currents were taken
+    pair_current: FloatArray
+    pair_voltage: FloatArray  # that those currents give
     port_admittance: FloatArray  # at 1 pu
     crossings: FloatArray
     inverter: FloatArray  # INVERTER_FIELDS rows each
