@@ -18,7 +18,7 @@ KINDS = {
     "curves": "policies.curves:CurvePolicy",
     "affine": "policies.affine:AffinePolicy",
     "network": "policies.network:NetworkPolicy",
-    "estimation": "policies.estimation:EstimationPolicy",
+    "estimation": "policies.estimation.policy:EstimationPolicy",
     "oracle": "policies.oracle:OraclePolicy",
 }
 """The value of "kind" in a file, and its class. A file can name nothing else to be imported."""

@@ -65,4 +65,7 @@ def evaluate(
             recorder.add(outcome)
             progress((first + len(group) * simulator.step_index / case.days.steps) / len(days), f"{split} days")
     seen = np.isin(case.days.dates[days], np.array(getattr(policy, "seen_days", ()), dtype="datetime64[D]")).any()
-    return Statistics(recorder, unseen=split != "train" and not seen, confidence=confidence)
+    infeasible_steps = getattr(policy, "infeasible_steps", 0)
+    return Statistics(
+        recorder, unseen=split != "train" and not seen, confidence=confidence, infeasible_steps=infeasible_steps
+    )

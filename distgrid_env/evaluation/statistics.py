@@ -29,7 +29,9 @@ class Statistics:
     left out of the means. The bounds are NaN on days that the policy was fitted or chosen on.
     """
 
-    def __init__(self, recorder: Recorder, *, unseen: bool, confidence: float = 0.95) -> None:
+    def __init__(
+        self, recorder: Recorder, *, unseen: bool, confidence: float = 0.95, infeasible_steps: int = 0
+    ) -> None:
         self.case, self.unseen, self.confidence = recorder.case, unseen, confidence
         self._counter = copy.deepcopy(recorder.counter)
         self._played = np.flatnonzero(recorder.day_sums[:, STEPS])
@@ -40,6 +42,8 @@ class Statistics:
 
         self.steps = int(totals[STEPS])
         self.failed_steps = self.steps - int(totals[SOLVED])
+        self.infeasible_steps = infeasible_steps
+        """Where a policy that optimises at each step found no action within its limits."""
         self.voltage_violation = self.rate("voltage")
         self.unbalance_violation = self.rate("unbalance")
         self.inverter_violation = self.rate("inverter")
@@ -96,8 +100,9 @@ class Statistics:
         """The headline figures, named as the columns of results.csv."""
         rates = [f"{kind}_violation" for kind in (*KINDS, "joint")]
         bounds = ["voltage_bound", "unbalance_bound", "joint_bound"]
-        costs = ["objective", "vuf_pct", "losses_kw", "curtailed_kwh", "switches", "steps", "failed_steps"]
-        return {name: getattr(self, name) for name in (*rates, *bounds, *costs)} | {"days": len(self._played)}
+        costs = ["objective", "vuf_pct", "losses_kw", "curtailed_kwh", "switches"]
+        counts = ["steps", "failed_steps", "infeasible_steps"]
+        return {name: getattr(self, name) for name in (*rates, *bounds, *costs, *counts)} | {"days": len(self._played)}
 
     @cached_property
     def nodes(self) -> pd.DataFrame:

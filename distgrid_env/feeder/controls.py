@@ -19,7 +19,7 @@ from distgrid_env.feeder.switchable import (
     Reversal,
 )
 
-_CONTROLS = (
+CONTROLS = (
     *("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storagecontroller", "gendispatcher"),
     *("espvlcontrol", "swtcontrol", "relay", "recloser", "fuse"),
 )
@@ -28,7 +28,7 @@ _PHASE_RULES = {"avg": "mean", "max": "max", "min": "min"}
 
 
 def control_names(view: CircuitView) -> list[str]:
-    return [f"{kind}.{name}" for kind in _CONTROLS for name in view.each(kind)]
+    return [f"{kind}.{name}" for kind in CONTROLS for name in view.each(kind)]
 
 
 def read_regulators(view: CircuitView, elements: Sequence[Element], voltage: ComplexArray) -> tuple[Regulator, ...]:

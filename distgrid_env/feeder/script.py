@@ -146,7 +146,7 @@ class Script:
             raise FeederError(f"'{kind}' is not a class that the engine knows. {suggest(kind, sorted(self._classes))}")
         if not line or kind not in commands.PLAIN_CLASSES or "@" in line or _FILE_ARRAY.search(line):
             kept = self._safe_properties(kind, target, list(parameters))
-            line = f"{command} {'' if command == 'more' else _quoted(target)} {_joined(kept)}"
+            line = f"{command} {'' if command == 'more' else quoted(target)} {_joined(kept)}"
         if command == "new" and kind != "circuit":
             self._define(target, line)
         else:
@@ -276,10 +276,10 @@ def _curve_arrays(points: str) -> list[Parameter]:
 
 
 def _joined(parameters: Iterator[Parameter] | list[Parameter]) -> str:
-    return " ".join(f"{name}={_quoted(value)}" if name else _quoted(value) for name, value in parameters)
+    return " ".join(f"{name}={quoted(value)}" if name else quoted(value) for name, value in parameters)
 
 
-def _quoted(value: str) -> str:
+def quoted(value: str) -> str:
     """Quotes only where needed, because the engine evaluates a quoted number as an expression."""
     if re.fullmatch(r"[\w.+%-]+", value):
         return value

@@ -22,6 +22,7 @@ from distgrid_env.scenarios.placement import place_inverters, select
 from distgrid_env.scenarios.settings import FORMAT_VERSION, CaseSettings, FeederSettings, Limits
 from distgrid_env.scenarios.splits import split_days
 from distgrid_env.schema import check_version, read_toml, validate
+from distgrid_env.sensing.places import place_sensors
 
 CaseLike = Case | str | os.PathLike[str]
 
@@ -94,6 +95,7 @@ def build_case(settings: CaseSettings, *, name: str, folder: Path, source: objec
         feeder = _adjusted(file_feeder, settings.feeder)
         feeder, inverters, is_wind = place_inverters(feeder, settings.inverters, settings.pv.scale)
         devices = Devices.of(feeder, settings.devices)
+        place_sensors(feeder, settings.sensors)  # so that a wrong place shows now
         line_limits_a = _line_limits(feeder, settings.limits)
         changed = {
             key for key in _SHAPE_THE_DAYS if like is None or getattr(like.settings, key) != getattr(settings, key)
