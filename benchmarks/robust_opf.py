@@ -34,7 +34,7 @@ from training.robust.lindistflow import Generator, LinDistFlowOpf
 from training.robust.radial import radial_network
 
 SIGNIFICANCE = 0.005
-# The paper's seconds on a 2.1 GHz laptop, and a tight voltage band that both programs can keep with the taps at neutral.
+# The paper's seconds on a 2.1 GHz laptop, and a voltage band that both programs can keep at neutral taps.
 FEEDERS = {
     "bus15": ("< 1", (0.95, 1.05)),
     "ieee37": ("< 1", (0.965, 1.035)),

@@ -110,7 +110,7 @@ def _system(text: str) -> DcSystem:
             f"no branch in service leads from bus {numbers[0]} to bus {numbers[island != island[0]][0]}. "
             "Study one island at a time, and give the other buses type 4."
         )
-    costs = [_cost(gencost[row], row) for row in running]
+    costs = [_cost(gencost[row], row) for row in running.tolist()]
     pieces = max(len(slopes) for _, slopes, _ in costs)
     ratio = np.where(branch[:, TAP] == 0, 1, branch[:, TAP])
     return DcSystem(

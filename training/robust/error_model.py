@@ -13,12 +13,14 @@ from training.robust.variance import covariance_root
 class ErrorModel:
     """A scenario is a row of every load's kW, every load's kvar, and every inverter's available kW.
 
-    Its covariance is along.T @ along + rest.T @ rest. That matrix is never inverted, so errors may move in step.
+    Its covariance is along.T @ along + rest_weight * rest.T @ rest.
+    That matrix is never inverted, so errors may move in step.
     """
 
     mean: FloatArray
     along: FloatArray  # (factors, columns): the change that comes with one unit of each factor of the measured totals
     rest: FloatArray  # (directions, columns): what the totals do not tell
+    rest_weight: float  # kept apart, so that each direction has the size of a real error
     mean_totals: FloatArray
     whitening: FloatArray  # (totals, factors)
 
@@ -40,8 +42,9 @@ def estimate_errors(conditions: Conditions, totals: FloatArray) -> ErrorModel:
     factors = centred @ whitening
     scenarios -= mean
     along = factors.T @ scenarios / count
-    rest = (scenarios - factors @ along) / np.sqrt(count)
+    rest, weight = scenarios - factors @ along, 1 / count
     if count > rest.shape[1]:  # otherwise the samples themselves are the smaller root
-        values, vectors = np.linalg.eigh(rest.T @ rest)
+        values, vectors = np.linalg.eigh(weight * rest.T @ rest)
         rest = (vectors * np.sqrt(np.abs(values))).T[values > 1e-10 * max(values[-1], (along**2).sum())]
-    return ErrorModel(mean, along, rest, mean_totals, whitening)
+        weight = 1.0
+    return ErrorModel(mean, along, rest, weight, mean_totals, whitening)

@@ -162,7 +162,8 @@ class LinDistFlowOpf:
                 f"{remedy}, or add generators."
             )
         parts = self._p, self._q, self._share, self._squared, self._deviation
-        return Solution(*(np.asarray(part.value) for part in parts), cost=float(self._cost.value))
+        p, q, share, squared, deviation = (np.asarray(part.value) for part in parts)
+        return Solution(p, q, share, squared, deviation, float(self._cost.value))
 
     def squared_voltages(self, solution: Solution, errors: ArrayLike) -> FloatArray:
         """(samples, buses), once the generators have answered these errors."""

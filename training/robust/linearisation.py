@@ -10,7 +10,8 @@ from distgrid_env.powerflow.result import POSITIVE_SEQUENCE, PowerFlow
 from distgrid_env.scenarios.case import Case
 from training.robust.error_model import ErrorModel
 
-STEP = 0.01  # of an inverter's kVA, or of an error's standard deviation
+STEP = 0.1
+"""Of an inverter's kVA, or of an error. A much smaller one would magnify the jumps in some load models."""
 TOLERANCE = 1e-9
 _VALUES_PER_BATCH = 500_000
 
@@ -52,7 +53,7 @@ def _unbalance_pct(case: Case, flow: PowerFlow) -> ComplexArray:
     return 100 * (phases @ POSITIVE_SEQUENCE.conj()) / (phases @ POSITIVE_SEQUENCE)
 
 
-def solve_scenarios(case: Case, scenarios: FloatArray, setpoint_pu: FloatArray) -> PowerFlow:
+def solve_scenarios(case: Case, scenarios: FloatArray, setpoint_pu: FloatArray, *, voltages: bool = True) -> PowerFlow:
     """For rows as `ErrorModel` has them. Either table may have one row for all."""
     loads = len(case.feeder.load_names)
     load_kw, load_kvar, available_kw = np.split(scenarios, [loads, 2 * loads], axis=-1)
@@ -61,30 +62,31 @@ def solve_scenarios(case: Case, scenarios: FloatArray, setpoint_pu: FloatArray) 
         load_kvar=load_kvar,
         available_kw=available_kw,
         setpoint_kvar=setpoint_pu * case.inverters.kva,
+        voltages=voltages,
         meters=True,
         tol=TOLERANCE,
     )
 
 
 def linearise(case: Case, errors: ErrorModel, setpoint_pu: FloatArray) -> LinearModel:
-    """It takes two power flows for each inverter and each direction of the errors, and no matrix of all the loads."""
+    """It takes a few power flows for each inverter and two for each direction of the errors."""
     around, count = _Neighbourhood(case, errors.mean, setpoint_pu), len(setpoint_pu)
     nominal = limited_quantities(case, around.solve(0.0, 0.0))[0]
     per_setpoint, volts_per_setpoint, gradient = around.slopes(0.0, np.eye(count))
-    per_factor, volts_per_factor, _ = around.slopes(errors.along, 0.0)
+    per_factor = around.slopes(errors.along, 0.0)[0]
+    gradient_per_factor = [around.gradient(STEP * row) - around.gradient(-STEP * row) for row in errors.along]
     variance, pseudovariance = np.zeros(len(nominal)), np.zeros(len(nominal), dtype=complex)
     rows = max(32, _VALUES_PER_BATCH // len(nominal))
     for first in range(0, len(errors.rest), rows):
         slope = around.slopes(errors.rest[first : first + rows], 0.0)[0]
-        variance += (slope.real**2 + slope.imag**2).sum(axis=0)
-        pseudovariance += (slope**2).sum(axis=0)
+        variance += errors.rest_weight * (slope.real**2 + slope.imag**2).sum(axis=0)
+        pseudovariance += errors.rest_weight * (slope**2).sum(axis=0)
 
-    hessian = _hessian(case, np.vstack([per_setpoint, per_factor]), np.vstack([volts_per_setpoint, volts_per_factor]))
-    values, vectors = np.linalg.eigh(hessian[:count, :count])
+    values, vectors = np.linalg.eigh(_hessian(case, per_setpoint, volts_per_setpoint))
     curvature = (vectors * np.maximum(values, 0)) @ vectors.T  # capacitors can bend the import the other way
     return LinearModel(
         setpoint_pu, nominal, per_setpoint, per_factor, variance, pseudovariance,
-        gradient, hessian[:count, count:], curvature,
+        gradient, np.transpose(gradient_per_factor) / (2 * STEP), curvature,
     )  # fmt: skip
 
 
@@ -102,14 +104,24 @@ class _Neighbourhood:
     scenario: FloatArray
     setpoint_pu: FloatArray
 
-    def solve(self, scenario_step: FloatArray | float, setpoint_step: FloatArray | float) -> PowerFlow:
-        flow = solve_scenarios(self.case, self.scenario + scenario_step, self.setpoint_pu + setpoint_step)
+    def solve(
+        self, scenario_step: FloatArray | float, setpoint_step: FloatArray | float, *, voltages: bool = True
+    ) -> PowerFlow:
+        flow = solve_scenarios(
+            self.case, self.scenario + scenario_step, self.setpoint_pu + setpoint_step, voltages=voltages
+        )
         if not flow.converged.all():
             raise InfeasibleError(
                 f"The power flow of case '{self.case.name}' has no solution at its mean training scenario, so it "
                 "cannot be linearised there. Lower the load or the PV."
             )
         return flow
+
+    def gradient(self, scenario_step: FloatArray) -> FloatArray:
+        """Of the objective in the setpoints, at a nearby scenario."""
+        steps = STEP * np.eye(len(self.setpoint_pu))
+        up, down = (self.case.objective(self.solve(scenario_step, step, voltages=False)) for step in (steps, -steps))
+        return (up - down) / (2 * STEP)
 
     def slopes(
         self, scenario: FloatArray | float, setpoint: FloatArray | float

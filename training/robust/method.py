@@ -9,7 +9,7 @@ from pydantic import Field
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.errors import DataError, InfeasibleError
-from distgrid_env.powerflow.inverters import Inverters
+from distgrid_env.powerflow.inverters import Inverters, Priority
 from distgrid_env.progress import Progress
 from distgrid_env.scenarios.case import Case
 from distgrid_env.scenarios.days import Conditions
@@ -78,6 +78,7 @@ def fit(case: Case, options: RobustOptions, *, seed: int, progress: Progress) ->
     checked = np.random.default_rng(seed).permutation(len(conditions))[:CHECKED_STEPS]
     policy.details = {
         **_model_errors(case, smooth, model, errors, conditions[checked], policy.wanted_kvar(totals[checked])),
+        "status": "optimal" if plan.optimal else "feasible",
         "safety_factors": factors,
         "binding": sorted(
             {bands.names[index] for index in bands.quantity[plan.watched[plan.excess[plan.watched] > -1e-3]]}
@@ -101,10 +102,11 @@ def _closed_form_factors(case: Case, options: RobustOptions) -> dict[str, float]
 
 def _without_limits(case: Case) -> Inverters:
     count = len(case.inverters)
+    overload: Priority = "overload"
     return replace(
         case.inverters,
         kvar_max=np.full(count, 1e12),
-        priority=("overload",) * count,
+        priority=(overload,) * count,
         night_vars=np.ones(count, dtype=bool),
     )
 

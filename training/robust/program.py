@@ -64,6 +64,7 @@ class Plan:
     deviation: FloatArray  # and its standard deviation
     excess: FloatArray  # how far its margin reaches beyond it
     watched: IntArray  # the bands that the program held
+    optimal: bool  # or else it only comes closest to the limits
 
     @property
     def feasible(self) -> bool:
@@ -107,9 +108,10 @@ class Program:
         candidates = candidates[:4000]
         slopes = self._turned(self._model.per_setpoint, candidates).T
         slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-        chosen, left = [], np.ones(len(candidates), dtype=bool)
+        chosen: list[int] = []
+        left = np.ones(len(candidates), dtype=bool)
         while left.any() and len(chosen) < BANDS_PER_ROUND:
-            chosen.append(first := left.argmax())
+            chosen.append(first := int(left.argmax()))
             left &= slopes @ slopes[first] < 0.99
             left[first] = False
         return candidates[chosen]
@@ -138,7 +140,9 @@ class Program:
             return None
         mean = self._offset + self._turned(setpoint.value @ model.per_setpoint)
         deviation = self._spread.deviation(self._turned(response.value.T @ model.per_setpoint).T).value
-        return Plan(setpoint.value, response.value, mean, deviation, np.abs(mean) + factor * deviation - 1, rows)
+        return Plan(
+            setpoint.value, response.value, mean, deviation, np.abs(mean) + factor * deviation - 1, rows, not closest
+        )
 
     def _expected_objective(self, setpoint: cp.Variable, response: cp.Variable) -> cp.Expression:
         """The factors are uncorrelated with unit variance, so each adds a quadratic of its own."""

@@ -25,7 +25,8 @@ def test_the_error_model_keeps_every_covariance_although_the_matrix_is_singular(
     _, conditions, errors, _ = study(samples)
     covariance = np.cov(stack(conditions), rowvar=False, bias=True)
     assert np.linalg.matrix_rank(covariance) < len(covariance)
-    np.testing.assert_allclose(errors.along.T @ errors.along + errors.rest.T @ errors.rest, covariance, atol=1e-4)
+    modelled = errors.along.T @ errors.along + errors.rest_weight * errors.rest.T @ errors.rest
+    np.testing.assert_allclose(modelled, covariance, atol=1e-4)
 
 
 def test_the_variance_in_every_kind_of_cone_matches_ac_power_flows():
@@ -67,7 +68,7 @@ def test_the_quadratic_objective_has_the_slopes_and_curvature_of_the_ac_one(obje
     assert model.gradient @ step == pytest.approx((ac(1) - ac(-1)) / 2, rel=0.01)
     assert step @ model.curvature @ step == pytest.approx(ac(1) + ac(-1) - 2 * ac(0), rel=0.15)
     mixed = (ac(1, 0.1) - ac(-1, 0.1) - ac(1, -0.1) + ac(-1, -0.1)) / 0.4
-    assert step @ model.gradient_per_factor[:, 0] == pytest.approx(mixed, rel=0.2)
+    assert step @ model.gradient_per_factor[:, 0] == pytest.approx(mixed, rel=0.03)
 
 
 def test_adding_limits_as_they_break_gives_the_optimum_of_the_whole_program():
