@@ -44,7 +44,7 @@ class ObservationLayout:
     """The clock, followed by some fields."""
 
     def __init__(self, fields: Sequence[Field]) -> None:
-        every = (*CLOCK, *fields)
+        self._fields, every = tuple(fields), (*CLOCK, *fields)
         self.names = tuple(
             f"{field.name}[{place}]" if place else field.name for field in every for place in field.places
         )
@@ -59,6 +59,9 @@ class ObservationLayout:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def extended(self, *fields: Field) -> "ObservationLayout":
+        return ObservationLayout([*self._fields, *fields])
 
     def encode(self, values: FloatArray) -> FloatArray:
         """Observations from a contiguous table (rows, entries) in the fields' own units."""

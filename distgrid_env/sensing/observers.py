@@ -47,7 +47,7 @@ def observer_of(case: Case) -> Observer:
 
 
 def device_fields(case: Case, *, automatic: bool = False) -> list[Field]:
-    """The devices that a case turns on, in the order of `device_values`; `automatic` adds those that move themselves."""
+    """The devices that a case turns on, in the order of `device_values`. `automatic` adds the self-moving ones."""
     devices = case.devices
     regulators = devices.all_regulators if automatic else devices.regulators
     capacitors = devices.all_capacitors if automatic else devices.capacitors

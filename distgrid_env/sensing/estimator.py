@@ -1,0 +1,247 @@
+"""Estimate every voltage of a feeder from forecasts and a few readings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, diags_array
+
+from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray
+from distgrid_env.errors import CaseError, InputError
+from distgrid_env.feeder.model import Feeder
+from distgrid_env.powerflow.factorisation import incidence
+from distgrid_env.powerflow.result import PowerFlow
+from distgrid_env.scenarios.loading import CaseLike, load_case
+from distgrid_env.sensing.forecast import MOST_PATTERNS, forecast_of
+from distgrid_env.sensing.layout import BOUND, minute_in
+from distgrid_env.sensing.observers import SensorObserver, observer_of
+from distgrid_env.sensing.operating import OperatingModel
+from distgrid_env.sensing.phasor_map import PhasorMap
+
+THRESHOLD = 6.0  # household loads have heavy tails, so the usual 3 or 4 would reject true readings
+_UPDATES = 2  # the second mends the first's error of linearisation
+_LEAST_NOISE = 0.002  # of a reading's span. The linear model is no better than this, however good the sensor
+_COARSE = 1e-6  # the tolerance of the flows behind the sensitivities, which move voltages a thousand times as far
+_VALUES_AT_ONCE = 400_000  # of the voltages' sensitivities
+
+
+def customer_matrix(feeder: Feeder) -> csr_array:
+    """From the node voltages to the customers' phasors in pu."""
+    return csr_array(
+        diags_array(1 / feeder.customers.base_v) @ incidence(feeder.customers.nodes, len(feeder.node_names))
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """What `StateEstimator` returns. For a batch of observations, every array has a leading axis of rows.
+
+    | attribute | shape | |
+    |---|---|---|
+    | `voltage_v` | `feeder.node_names` | complex volts to ground; NaN where not `converged` |
+    | `covariance` | (2 nodes, 2 nodes) | of their errors in V²: real parts first, then imaginary parts |
+    | `voltage_pu`, `deviation_pu` | `feeder.customers.names` | magnitudes, and their errors' standard deviations |
+    | `used`, `rejected` | `estimator.channels` | a channel that is neither was out |
+    """
+
+    voltage_v: ComplexArray
+    error_root_v: ComplexArray  # (patterns, nodes): the error is their sum, with independent standard normal weights
+    point: FloatArray  # of the `OperatingModel`
+    used: BoolArray
+    rejected: BoolArray
+    converged: BoolArray
+    customers: PhasorMap
+
+    @cached_property
+    def voltage_pu(self) -> FloatArray:
+        return np.abs(self.customers(self.voltage_v))
+
+    @cached_property
+    def deviation_pu(self) -> FloatArray:
+        backwards = np.exp(-1j * np.angle(self.customers(self.voltage_v)))
+        along = (self.customers(self.error_root_v) * backwards[..., None, :]).real
+        return np.sqrt(np.einsum("...pk,...pk->...k", along, along))
+
+    @property
+    def covariance(self) -> FloatArray:
+        root = np.concatenate([self.error_root_v.real, self.error_root_v.imag], axis=-1)
+        return root.mT @ root
+
+    def __repr__(self) -> str:
+        return f"Estimate({self.used.sum()} channels used, {self.rejected.sum()} rejected)"
+
+
+class StateEstimator:
+    """Turns an observation of a case into an `Estimate` of all its voltages, with their covariance.
+
+    The prior is the power flow at the load forecast, with the forecast's errors on the training days. The readings
+    update it to the most probable loads, and the estimate is the AC power flow at those. A channel that lies more than
+    `threshold` standard deviations from what the prior and the other channels imply is rejected.
+
+    Without sensors, the readings are the inverters' own voltages, and any observed loads replace the forecast.
+    """
+
+    def __init__(self, case: CaseLike, *, threshold: float = THRESHOLD) -> None:
+        if not threshold > 0:
+            raise InputError(f"threshold is {threshold!r}. Give a number of standard deviations, such as 6.")
+        case = load_case(case)
+        observer = observer_of(case)
+        self.threshold, self.layout, self.model = threshold, observer.layout, OperatingModel(case)
+        self._customers = PhasorMap(customer_matrix(case.feeder))
+        self._minutes = case.days.minutes
+        self._sensors = observer.sensors if isinstance(observer, SensorObserver) else None
+        if self._sensors is None and case.devices.automatic:
+            raise CaseError(
+                f"Case '{case.name}' does not show where the feeder's own controls have moved its devices, so its "
+                "voltages cannot be estimated. Add a [sensors] table, which shows them."
+            )
+        entries, spans = np.arange(len(self.layout)), self.layout.spans
+
+        if self._sensors is None:
+            self.channels = tuple(f"voltage:{name}" for name in case.inverters.names)
+            self._readings, self._channel_of = entries[spans["inverter_voltage_pu"]], np.arange(len(self.channels))
+        else:
+            self.channels, self._channel_of = self._sensors.channels, self._sensors.channel_of
+            self._readings = np.concatenate([entries[:0], *(entries[spans[f.name]] for f in self._sensors.fields)])
+        self._noise = np.hypot(self.layout.noise, _LEAST_NOISE * self.layout.span)[self._readings]
+
+        # The entries of an observation that are copied into the prior's operating point, and where they go.
+        shown = {name: spans.get(name, spans.get(name.replace("load", "forecast"))) for name in self.model.spans}
+        columns = np.arange(len(self.model.snapshot))
+        self._given = np.concatenate([entries[span] for span in shown.values() if span])
+        self._given_to = np.concatenate([columns[self.model.spans[name]] for name, span in shown.items() if span])
+        self._forecast = None if "load_kw" in spans else forecast_of(case, seasonal=self._sensors is not None)
+        self._noise_steps = _noise_patterns(self._given_to, self.layout.noise[self._given], len(columns))
+
+        patterns = len(self._noise_steps) + (len(self._forecast.patterns) if self._forecast else 0)
+        self._rows_at_once = max(1, _VALUES_AT_ONCE // (max(patterns, 32) * len(case.feeder.node_names)))
+
+    def __call__(self, observation: ArrayLike) -> Estimate:
+        """The estimate for one observation, or for a batch."""
+        parts, rows = list(self.in_parts(observation)), slice(None) if np.ndim(observation) == 2 else 0
+        names = [field.name for field in fields(Estimate) if field.name != "customers"]
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts])[rows] for name in names}
+        return Estimate(**arrays, customers=self._customers)
+
+    def in_parts(self, observations: ArrayLike) -> Iterator[Estimate]:
+        """The estimates of a few rows at a time, in memory that does not grow with the batch."""
+        table = np.atleast_2d(np.asarray(observations, dtype=float))
+        if table.ndim != 2 or table.shape[1] != len(self.layout) or not len(table):
+            raise InputError(
+                f"An observation of this case has {len(self.layout)} entries, but got shape {np.shape(observations)}."
+            )
+        known = np.isfinite(table)
+        known[:, self._readings] = True
+        if not known.all():
+            name = self.layout.names[np.argwhere(~known)[0, 1]]
+            raise InputError(
+                f"The observation's {name} is not a finite number. Only a sensor's reading may be missing."
+            )
+        for first in range(0, len(table), self._rows_at_once):
+            yield self._estimate(table[first : first + self._rows_at_once])
+
+    def _estimate(self, observations: FloatArray) -> Estimate:
+        values = observations * self.layout.span + self.layout.centre
+        prior, steps = self._prior(values, minute_in(observations))
+        rows, patterns = steps.shape[:2]
+        around = self.model.solve_around(prior, steps, tol=_COARSE)
+        solved = around.converged.reshape(rows, -1).all(axis=1)
+        voltage_v = around.voltage_v.reshape(rows, 1 + patterns, -1)
+        expected = self._expected(around, np.repeat(prior, 1 + patterns, axis=0)).reshape(rows, 1 + patterns, -1)
+
+        # From here on, readings are in units of their noise, and the unknowns are the patterns' weights.
+        readings = values[:, self._readings] / self._noise
+        slopes = (expected[:, 1:] - expected[:, :1]).mT
+        working = self._working(observations) & solved[:, None]
+        used = self._believed(working, slopes, readings - expected[:, 0])
+        counts = used[:, self._channel_of]
+        slopes = np.where(counts[:, :, None], slopes, 0.0)
+        lower = np.linalg.cholesky(_innovation_covariance(slopes))
+        whitening = np.linalg.inv(lower)
+        whitened = whitening @ slopes
+
+        weights, point, estimate_v = np.zeros((rows, patterns)), prior, voltage_v[:, 0]
+        residual = np.where(counts, readings - expected[:, 0], 0.0)
+        for _ in range(_UPDATES if slopes.size else 0):
+            trial = _times(whitened.mT, _times(whitening, residual + _times(slopes, weights)))
+            moved = prior + _times(steps.mT, trial)
+            flow = self.model.solve(moved)
+            left = np.where(counts, readings - self._expected(flow, moved), 0.0)
+            # An update that fits worse, as a magnitude near zero can make it, or that has no solution, is not taken.
+            better = (flow.converged & (_squares(trial, left) < _squares(weights, residual)))[:, None]
+            weights, residual = np.where(better, trial, weights), np.where(better, left, residual)
+            point, estimate_v = np.where(better, moved, point), np.where(better, flow.voltage_v, estimate_v)
+
+        # Andrews' square-root form of the Kalman update.
+        root = (voltage_v[:, 1:] - voltage_v[:, :1]).view(float)
+        root -= np.linalg.solve(lower + np.eye(lower.shape[1]), slopes).mT @ (whitened @ root)
+        estimate_v = np.where(solved[:, None], estimate_v, np.nan)
+        return Estimate(estimate_v, root.view(complex), point, used, working & ~used, solved, self._customers)
+
+    def _prior(self, values: FloatArray, minutes: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The operating points before the readings, and the patterns (rows, patterns, columns) of their errors."""
+        model, forecast = self.model, self._forecast
+        points = np.tile(model.snapshot, (len(values), 1))
+        own = len(forecast.patterns) if forecast else 0
+        steps = np.zeros((len(values), own + len(self._noise_steps), points.shape[1]))
+        steps[:, own:] = self._noise_steps
+        if forecast:
+            step = np.searchsorted(self._minutes, minutes).clip(max=len(self._minutes) - 1)
+            points[:, model.loads] = forecast.mean[0, step]  # where the observation has no forecast of its own
+            steps[:, :own, model.loads] = forecast.patterns * forecast.deviation[step, None]
+        points[:, self._given_to] = values[:, self._given]
+        points[:, model.spans["tap"]] = points[:, model.spans["tap"]].round(4)  # single precision blurs whole numbers
+        return points, steps
+
+    def _expected(self, flow: PowerFlow, points: FloatArray) -> FloatArray:
+        if self._sensors is None:
+            return flow.inverter_voltage_pu / self._noise
+        taps, closed = (points[:, self.model.spans[name]] for name in ("tap", "capacitor_closed"))
+        return self._sensors.measure(flow.voltage_v, taps, closed) / self._noise
+
+    def _working(self, observations: FloatArray) -> BoolArray:
+        """The channels that are not marked as out, and whose readings are on the scale."""
+        working = np.ones((len(observations), len(self.channels)), dtype=bool)
+        if self._sensors is not None:
+            working = observations[:, self.layout.spans["sensor_ok"]] > 0.5
+        rows, readings = np.nonzero(~(np.abs(observations[:, self._readings]) < BOUND))
+        working[rows, self._channel_of[readings]] = False
+        return working
+
+    def _believed(self, working: BoolArray, slopes: FloatArray, innovation: FloatArray) -> BoolArray:
+        """Drop the channel with the largest normalised residual, for as long as that is above the threshold."""
+        used, suspects = working.copy(), np.flatnonzero(working.any(axis=1))
+        while suspects.size:
+            counts = used[suspects][:, self._channel_of]
+            precision = np.linalg.inv(_innovation_covariance(np.where(counts[:, :, None], slopes[suspects], 0.0)))
+            surprise = np.abs(_times(precision, np.where(counts, innovation[suspects], 0.0)))
+            surprise /= np.sqrt(np.linalg.diagonal(precision))
+            gross = surprise.max(axis=1) > self.threshold
+            suspects = suspects[gross]
+            used[suspects, self._channel_of[surprise[gross].argmax(axis=1)]] = False
+        return used
+
+
+def _noise_patterns(columns: FloatArray, deviations: FloatArray, width: int) -> FloatArray:
+    """(patterns, width): independent errors of these sizes in these columns."""
+    noisy = np.flatnonzero(deviations)
+    mixture = np.eye(min(noisy.size, MOST_PATTERNS))
+    if noisy.size > MOST_PATTERNS:
+        mixture = np.random.default_rng(0).choice([-1.0, 1.0], (MOST_PATTERNS, noisy.size)) / np.sqrt(MOST_PATTERNS)
+    patterns = np.zeros((len(mixture), width))
+    patterns[:, columns[noisy]] = mixture * deviations[noisy]
+    return patterns
+
+
+def _innovation_covariance(slopes: FloatArray) -> FloatArray:
+    return slopes @ slopes.mT + np.eye(slopes.shape[1])
+
+
+def _times(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def _squares(weights: FloatArray, residual: FloatArray) -> FloatArray:
+    return (weights**2).sum(axis=1) + (residual**2).sum(axis=1)

@@ -1,0 +1,125 @@
+"""From observations to actions: estimate the state, linearise the power flow there, and optimise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from distgrid_env.arrays import BoolArray, FloatArray
+from distgrid_env.errors import CaseError
+from distgrid_env.scenarios.case import Case
+from distgrid_env.sensing.estimator import Estimate, StateEstimator
+from distgrid_env.sensing.forecast import forecast_of
+from policies.estimation.controls import Controls
+from policies.estimation.limits import PhasorLimits
+from policies.estimation.program import Program
+from policies.estimation.search import Search, Setting
+
+_ROUNDS, _RELAXED_ROUNDS = 14, 6
+_SLOPE_STEP, _CURVATURE_STEP = 0.01, 0.1  # of the variables, for finite differences
+# A little curvature about the previous setting, so that a tie moves nothing and the taps do not hunt.
+_STEADINESS, _TAP_STEADINESS = 1e-3, 0.5
+_FEWEST_SLOTS = 8
+_ROWS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    actions: FloatArray
+    feasible: BoolArray
+
+
+class Controller:
+    """Holds the feeder's model and the forecasts' statistics, and nothing of the case's days."""
+
+    def __init__(self, case: Case, budgets: Mapping[str, float], threshold: float) -> None:
+        """A kind of limit that has no budget is kept as if the estimate were the truth."""
+        self.estimator = StateEstimator(case, threshold=threshold)
+        self._model, self._objective = self.estimator.model, case.objective
+        controls = self._controls = Controls(case, self._model)
+        size = len(controls.scale)
+        self._steps = controls.moved(np.zeros((size, len(self._model.snapshot))), np.eye(size))
+        typical = self._model.snapshot.copy()
+        typical[self._model.loads] = forecast_of(case).mean.mean(axis=(0, 1))
+        probes = self._model.solve_around(typical[None], _SLOPE_STEP * self._steps)
+        if not probes.converged.all():
+            raise CaseError(
+                f"Case '{case.name}' has no power flow at its mean load. Lower the load, or check the feeder."
+            )
+        self._limits = PhasorLimits(case, budgets, probes.voltage_v)
+
+        curvature, self._objective_scale = self._quadratic_model(typical)
+        self._slope_bias = _SLOPE_STEP / 2 * np.diag(curvature)
+        self._curvature = curvature + _STEADINESS * np.eye(size)
+        self._curvature[controls.taps, controls.taps] += _TAP_STEADINESS
+        self._programs: dict[int, Program] = {}
+        self._setting = Setting(self._limits, controls.taps, 1 / controls.scale[controls.taps], self._program_for)
+
+    def decide(self, observations: FloatArray) -> Decisions:
+        parts, first = [], 0
+        for estimate in self.estimator.in_parts(observations):
+            rows = slice(first, first := first + len(estimate.point))
+            available_kw = self.estimator.layout.decode(observations[rows], "available_kw").clip(min=0)
+            points, feasible = self._optimise(estimate, available_kw)
+            parts.append((self._controls.actions(points, available_kw), feasible))
+        return Decisions(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+    def _optimise(self, estimate: Estimate, available_kw: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """The operating points to move to, and which keep their limits. Where no search succeeds, nothing moves."""
+        controls, limits, rows = self._controls, self._limits, len(available_kw)
+        ranges = controls.ranges(estimate.point, available_kw)
+        points = estimate.point.clip(*ranges)
+        lowest, highest, start = (controls.variables(table) for table in (*ranges, points))
+
+        around = self._model.solve_around(points, _SLOPE_STEP * self._steps)
+        costs = self._objective(around).reshape(rows, -1) / self._objective_scale
+        gradients = (costs[:, 1:] - costs[:, :1]) / _SLOPE_STEP - self._slope_bias - start @ self._curvature
+        phasors = limits.phasors(around.voltage_v).reshape(rows, 1 + len(self._steps), -1)
+        slopes = ((phasors[:, 1:] - phasors[:, :1]) / _SLOPE_STEP).mT
+        boxes = limits.boxes(estimate.voltage_v, estimate.error_root_v)
+
+        verdicts = limits.judge(phasors[:, 0].copy(), boxes)
+        searches = {
+            row: Search(
+                self._setting, gradients[row], slopes[row], (lowest[row], highest[row]), start[row], verdicts[row]
+            )
+            for row in np.flatnonzero(estimate.converged & around.converged.reshape(rows, -1).all(axis=1))
+        }
+        for turn in range(_ROUNDS):
+            for search in searches.values():
+                if turn == _RELAXED_ROUNDS:
+                    search.round_taps()
+                if not search.done:
+                    search.propose()
+            if not (running := [row for row, search in searches.items() if not search.done]):
+                break
+            proposals = controls.moved(points[running], np.array([searches[row].x for row in running]))
+            reached = limits.phasors(self._model.solve(proposals).voltage_v)
+            for row, verdict in zip(running, limits.judge(reached, boxes[running]), strict=True):
+                searches[row].review(verdict)
+
+        feasible = np.zeros(rows, dtype=bool)
+        for row, search in searches.items():
+            if search.best is not None:
+                points[row], feasible[row] = controls.moved(points[row], search.best), search.violation == 0
+        return points, feasible
+
+    def _program_for(self, cuts: int) -> Program:
+        slots = _FEWEST_SLOTS
+        while slots < cuts:
+            slots += slots // 2
+        if slots not in self._programs:
+            self._programs[slots] = Program(self._curvature, self._controls.circles, slots)
+        return self._programs[slots]
+
+    def _quadratic_model(self, point: FloatArray) -> tuple[FloatArray, float]:
+        """The objective's curvature, which hardly changes with the load, over a scale for it; and that scale."""
+        steps = _CURVATURE_STEP * self._steps
+        firsts = np.vstack([point, point + steps])
+        groups = np.array_split(firsts, -(-(len(firsts) ** 2) // _ROWS_AT_ONCE) if len(firsts) > 1 else 1)
+        costs = np.concatenate([self._objective(self._model.solve_around(g, steps)) for g in groups if len(g)])
+        costs = np.nan_to_num(costs.reshape(len(firsts), -1) - costs[0])
+        second = (costs[1:, 1:] - costs[1:, :1] - costs[:1, 1:]) / _CURVATURE_STEP**2
+        sizes, directions = np.linalg.eigh(second)
+        scale = max(np.abs(costs[0]).max() / _CURVATURE_STEP, np.diag(second).max(), 1e-9)
+        return directions * (sizes.clip(min=0) / scale) @ directions.T, scale

@@ -1,0 +1,68 @@
+"""The OPF around a state estimate. There is little to fit: the forecasts come with the case's training days."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import NonNegativeInt, PositiveFloat
+
+from distgrid_env.arrays import FloatArray
+from distgrid_env.errors import InfeasibleError
+from distgrid_env.evaluation.evaluate import evaluate
+from distgrid_env.progress import Progress
+from distgrid_env.scenarios.case import Case
+from distgrid_env.schema import Section
+from distgrid_env.sensing.estimator import THRESHOLD
+from policies.base import Policy, inverters_of
+from policies.estimation import EstimationPolicy
+from policies.estimation.limits import box_factor
+
+
+class EstimationOptions(Section):
+    covariance: bool = True
+    threshold: PositiveFloat = THRESHOLD
+    trial_days: NonNegativeInt = 8
+
+
+def fit(case: Case, options: EstimationOptions, *, seed: int, progress: Progress) -> Policy:
+    budgets = _budgets(case) if options.covariance else {}
+    policy = EstimationPolicy(inverters=inverters_of(case), budgets=budgets, threshold=options.threshold)
+    policy.details = {"box_factors": {kind: box_factor(budget) for kind, budget in budgets.items()}}
+    if options.trial_days:
+        policy.details["trial"] = _trial(policy, case, options.trial_days, seed, progress)
+    return policy
+
+
+def _budgets(case: Case) -> dict[Any, float]:
+    """Of the limits that the estimate is needed for. The inverters' own powers are known."""
+    own = {kind: budget for kind, budget in case.active_budgets.items() if kind not in ("inverter", "joint")}
+    share = 1.0 if case.budgets.joint is None else case.budgets.joint / len(own)
+    return {kind: min(budget, share) for kind, budget in own.items()}
+
+
+def _trial(policy: EstimationPolicy, case: Case, count: int, seed: int, progress: Progress) -> dict[str, float]:
+    """Run training days from across the year, to find out early whether the devices are up to the limits."""
+    days = case.days_of("train")
+    days = days[np.unique(((np.arange(count) + 0.5) * len(days) / count).astype(int))]
+    stats = evaluate(
+        policy, replace(case, splits={**case.splits, "trial": days}), split="trial", seed=seed, progress=progress
+    )
+    infeasible = policy.infeasible_steps / stats.steps
+    for kind, budget in case.active_budgets.items():
+        # So few days cannot measure a rate closely. Only a clear excess with no feasible action to be had counts.
+        if kind != "inverter" and min(stats.rate(kind), infeasible) > budget + 2 * _standard_error(
+            stats.daily_rates(kind)
+        ):
+            raise InfeasibleError(
+                f"The {kind} limits cannot be kept: on {len(days)} training days, {infeasible:.1%} of the steps had no "
+                f"feasible action, and the least-violating ones gave a rate of {stats.rate(kind):.1%}, against a "
+                f"budget of {budget:.1%}. Widen the limits or the budget, or give the case more to control."
+            )
+    rates = {f"{kind}_violation": stats.rate(kind) for kind in case.active_budgets}
+    return {"days": len(days), "steps": stats.steps, "infeasible_steps": policy.infeasible_steps} | rates
+
+
+def _standard_error(daily_rates: FloatArray) -> float:
+    """Of the worst series' mean rate."""
+    worst = daily_rates[:, daily_rates.mean(axis=0).argmax()]
+    return float(worst.std() / np.sqrt(max(len(worst) - 1, 1)))
