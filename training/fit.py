@@ -1,6 +1,7 @@
 """Fit any method to a case."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 from distgrid_env.errors import CaseError, InputError, suggest
@@ -9,6 +10,7 @@ from distgrid_env.scenarios.case import Case
 from distgrid_env.scenarios.loading import CaseLike, load_case
 from distgrid_env.schema import Section, validate
 from policies.base import Policy
+from training.certify import certified_policy
 from training.registry import METHODS, method_named
 
 
@@ -21,18 +23,48 @@ def options_for(method: str, case: Case, options: Mapping[str, Any] | None = Non
 
 
 def train(
-    method: str, case: CaseLike, *, options: Mapping[str, Any] | None = None, seed: int = 0, progress: Progress = silent
+    method: str,
+    case: CaseLike,
+    *,
+    certify: bool = False,
+    confidence: float = 0.95,
+    options: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    progress: Progress = silent,
 ) -> Policy:
-    """Fit a method to the training days of a case, and return its policy, ready to act.
+    """Fit a method to the training days of a case, and return its policy, ready to act. Test days are never read.
 
-    Raises `InfeasibleError` if the method cannot keep the case's budgets.
+    Args:
+        method: its name, such as "ccopf-quantile".
+        case: a bundled name, the path of a case file, or a `Case`.
+        certify: also test on the calibration days, at tighter targets if the method takes a budget. A policy that
+            passes has a `certificate`. Otherwise the result is the policy fitted at the case's own budgets, and
+            `details["refusal"]` says why.
+        confidence: of the certificate.
+        options: the method's own, over those in the case's `[methods.NAME]` table.
+        seed: of the method, and of the noise if the case has any.
+        progress: called with the fraction done and a note.
+
+    Raises `InfeasibleError` if the method cannot keep the case's budgets even on the training days.
     """
     entry = method_named(method)
+    if not (isinstance(confidence, Real) and 0 < confidence < 1):
+        raise InputError(f"confidence is {confidence!r}. Give a fraction between 0 and 1, such as 0.95.")
     case = load_case(case)
     chosen = options_for(method, case, options)
-    policy = entry.fit(case.only("train"), chosen, seed=seed, progress=progress)
-    policy.method = method
-    policy.details = {"options": chosen.model_dump(mode="json"), "seed": seed} | policy.details
-    if entry.fitted:
-        policy.seen_days = tuple(case.days.dates[case.days_of("train")].astype(str).tolist())
+
+    def fit(training: Case, progress: Progress) -> Policy:
+        policy = entry.fit(training, chosen, seed=seed, progress=progress)
+        policy.method = method
+        policy.details = {"options": chosen.model_dump(mode="json"), "seed": seed} | policy.details
+        if entry.fitted:
+            policy.seen_days = tuple(training.days.dates[training.days_of("train")].astype(str).tolist())
+        return policy
+
+    if certify:
+        policy = certified_policy(
+            fit, case, budgeted=entry.budgeted, confidence=confidence, seed=seed, progress=progress
+        )
+    else:
+        policy = fit(case.only("train"), progress)
     return policy.prepare(case)

@@ -1,0 +1,130 @@
+"""Fit a method at tighter and tighter targets, chosen from the training days alone.
+
+A fit is dear, so targets are not laid out on a grid. The training days of the last fit are resampled into make-believe
+calibration sets, which tell how far its rates must fall for a test to pass: first with even odds, then with more
+and more to spare. None of this bears on the certificate's validity, only on its price and on the odds of a refusal.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from distgrid_env.errors import InfeasibleError
+from distgrid_env.evaluation.bound import violation_bound, worst_bound
+from distgrid_env.evaluation.statistics import Statistics
+from policies.base import Policy
+
+MOST_FITS = 6
+_SPARE_DEVIATIONS = (0.0, 1.25, 2.5)  # odds of passing of about 50%, 90% and 99%
+_RESAMPLES = 48
+_SERIES_RESAMPLED = 8  # those with the highest rates
+_WORTH_A_FIT = 0.95  # a target above this share of the last one would give much the same policy
+_DEEPEST_CUT = 0.25
+
+Targets = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What the training days foretell of the bound on one kind of limit."""
+
+    budget: float
+    rate: float
+    floor: float  # the bound if no calibration day had a violation
+    bound: float
+    deviation: float
+
+    def bound_with(self, deviations: float) -> float:
+        return self.bound + deviations * self.deviation
+
+    def share_that_passes(self, deviations: float) -> float:
+        """The share of its present rate at which the test would pass, with so many standard deviations to spare."""
+        excess = self.bound_with(deviations) - self.floor
+        return 1.0 if excess <= self.budget - self.floor else max((self.budget - self.floor) / excess, _DEEPEST_CUT)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    targets: Targets
+    policy: Policy
+    outlooks: Mapping[str, Outlook]
+
+    @property
+    def danger(self) -> float:
+        """The largest foretold bound, as a share of its budget."""
+        return max(outlook.bound_with(1.0) / outlook.budget for outlook in self.outlooks.values())
+
+    def targets_that_pass(self, deviations: float) -> Targets | None:
+        """None if this candidate will do. A target that did not bind is cut from the rate that it gave."""
+        shares = {kind: outlook.share_that_passes(deviations) for kind, outlook in self.outlooks.items()}
+        if min(shares.values()) > _WORTH_A_FIT:
+            return None
+        cuts = {kind: share * min(self.targets[kind], self.outlooks[kind].rate) for kind, share in shares.items()}
+        return {kind: _rounded(cuts[kind]) if shares[kind] < 1 else self.targets[kind] for kind in shares}
+
+
+def tighter_candidates(
+    first: Policy,
+    budgets: Targets,
+    *,
+    fit: Callable[[Targets], Policy],
+    measure: Callable[[Policy], Statistics],
+    units: int,
+    confidence: float,
+) -> tuple[list[Candidate], list[Targets]]:
+    """The feasible candidates, safest first, and the targets that were infeasible.
+
+    Args:
+        first: the policy fitted at the budgets themselves.
+        measure: evaluates a policy on the training days.
+        units: how many independent days or blocks the test will have. It is all that is known of them here.
+    """
+
+    def appraised(targets: Targets, policy: Policy) -> Candidate:
+        stats = measure(policy)
+        return Candidate(targets, policy, {kind: _outlook(stats, kind, budgets, units, confidence) for kind in budgets})
+
+    candidates = [appraised(budgets, first)]
+    infeasible: list[Targets] = []
+    spares = list(_SPARE_DEVIATIONS)
+    while len(candidates) + len(infeasible) < MOST_FITS:
+        last = candidates[-1]
+        targets = last.targets_that_pass(spares[0])
+        if len(spares) > 1:
+            spares.pop(0)
+            if targets is None:
+                continue
+        if targets is not None and infeasible:
+            targets = _halfway(last.targets, targets, infeasible[-1])
+        if targets is None:
+            break
+        try:
+            candidates.append(appraised(targets, fit(targets)))
+        except InfeasibleError:
+            infeasible.append(targets)
+    return sorted(candidates[::-1], key=lambda candidate: candidate.danger), infeasible
+
+
+def _halfway(feasible: Targets, wanted: Targets, infeasible: Targets) -> Targets | None:
+    """Towards `wanted`, but no more than half the way to what was infeasible. None if that gains too little."""
+    targets = {kind: max(wanted[kind], _rounded((feasible[kind] + infeasible[kind]) / 2)) for kind in feasible}
+    return targets if any(targets[kind] <= _WORTH_A_FIT * feasible[kind] for kind in feasible) else None
+
+
+def _outlook(stats: Statistics, kind: str, budgets: Targets, units: int, confidence: float) -> Outlook:
+    rates = stats.unit_rates(kind)
+    rates = rates[:, np.argsort(-rates.mean(axis=0), kind="stable")[:_SERIES_RESAMPLED]]
+    draws = np.random.default_rng(0).integers(len(rates), size=(_RESAMPLES, units))
+    bounds = np.array([worst_bound(rates[draw], confidence=confidence) for draw in draws])
+    return Outlook(
+        budget=budgets[kind],
+        rate=stats.rate(kind),
+        floor=violation_bound(np.zeros(units), confidence=confidence),
+        bound=float(bounds.mean()),
+        deviation=float(bounds.std() * np.sqrt(1 + units / len(rates))),  # the training days are a sample too
+    )
+
+
+def _rounded(target: float) -> float:
+    return float(f"{target:.3g}")
