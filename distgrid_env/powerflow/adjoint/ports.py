@@ -1,0 +1,170 @@
+"""Linearise the loads and inverters at the equilibrium, and read their gradients off the adjoint's solution.
+
+The losses are the substation's power less the watts that the ports draw, which is where `by_watts` comes from.
+"""
+
+from distgrid_env.compiled import piece
+from distgrid_env.powerflow.adjoint import tables
+from distgrid_env.powerflow.adjoint.meters import TINY, seed_at
+from distgrid_env.powerflow.adjoint.slopes import admittance_slopes, pull_back_output, volt_var_slopes
+from distgrid_env.powerflow.adjoint.tables import INVERTER_FIELDS, PORT_PHASORS, Gradients, Seeds, Workspace
+from distgrid_env.powerflow.kernels.inverter import KVA, VOLT_WATT, output, volt_var
+from distgrid_env.powerflow.kernels.lanes import (
+    Lanes,
+    Mask,
+    load,
+    maximum,
+    read_column,
+    spread,
+    sqrt,
+    store,
+    where,
+    write_column,
+)
+from distgrid_env.powerflow.kernels.loads import MAX, MIN, admittance_factors
+from distgrid_env.powerflow.kernels.phasors import Phasor, across, dot, draw, get, plus, put, scaled, times, zero
+from distgrid_env.powerflow.kernels.tables import PortTable, Scenarios
+
+
+@piece
+def _linearise_port(ports: PortTable, work: Workspace, port: int, drawn: Phasor, by_watts: Lanes) -> None:
+    """`drawn` is the kW and minus the kvar of the port's owner at 1 pu."""
+    voltage, law, at = across(work.voltage, ports.slots, port), ports.law[port], port * PORT_PHASORS
+    square = dot(voltage, voltage) * ports.inverse_base_square[port]
+    low, high = spread(ports.laws[law, MIN] ** 2), spread(ports.laws[law, MAX] ** 2)
+    active, reactive = admittance_factors(ports.laws, law, square, low, high)
+    active_slope, reactive_slope = admittance_slopes(ports.laws, law, square, active, reactive)
+
+    nominal = scaled(drawn, ports.siemens_per_kw[port])
+    admittance = Phasor(nominal.real * active, nominal.imag * reactive)
+    slope = scaled(Phasor(nominal.real * active_slope, nominal.imag * reactive_slope), ports.inverse_base_square[port])
+    swing = scaled(times(slope, voltage), 2.0)
+    own = Phasor(admittance.real - ports.anchor[port].real, admittance.imag - ports.anchor[port].imag)
+    put(work.port, at + tables.ON_REAL, plus(Phasor(own.real, -own.imag), scaled(voltage, swing.real)))
+    put(work.port, at + tables.ON_IMAG, plus(Phasor(own.imag, own.real), scaled(voltage, swing.imag)))
+    put(work.port, at + tables.PER_KW, scaled(Phasor(active, reactive), ports.siemens_per_kw[port]))
+    put(work.port, at + tables.VOLTS, voltage)
+    draw(work.direct, ports.slots, port, scaled(voltage, -by_watts * (2.0 * admittance.real + dot(swing, voltage))))
+
+
+@piece
+def _curve(scenarios: Scenarios, row: int, unit: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    curves, at = scenarios.curves, 4 * unit
+    reference, deadband = read_column(curves, row, at), read_column(curves, row, at + 1)
+    return reference, deadband, read_column(curves, row, at + 2), read_column(curves, row, at + 3)
+
+
+@piece
+def _linearise_inverter(
+    ports: PortTable, scenarios: Scenarios, seeds: Seeds, work: Workspace, row: int, unit: int, by_watts: Lanes
+) -> None:
+    first, end, kva = ports.inverter_ports[unit], ports.inverter_ports[unit + 1], ports.ratings[unit, KVA]
+    seen = spread(0.0)
+    for port in range(first, end):
+        voltage = across(work.voltage, ports.slots, port)
+        magnitude = sqrt(maximum(TINY, dot(voltage, voltage) * ports.inverse_base_square[port]))
+        seen += magnitude * (1.0 / (end - first))
+        direction = scaled(voltage, ports.inverse_base_square[port] / (end - first) / magnitude)
+        put(work.port, port * PORT_PHASORS + tables.DIRECTION, direction)
+
+    available, wanted = read_column(scenarios.available_kw, row, unit), read_column(scenarios.setpoint_kvar, row, unit)
+    curve_slope = spread(0.0)
+    if scenarios.curves.shape[1]:
+        reference, deadband, saturation, height = _curve(scenarios, row, unit)
+        wanted += kva * volt_var(seen, reference, deadband, saturation, height)
+        curve_slope = -kva * volt_var_slopes(seen, reference, deadband, saturation, height)[0]
+    kw, kvar = output(ports.ratings, unit, available, wanted, seen)
+    slopes = zero()
+    if scenarios.curves.shape[1] or ports.ratings[unit, VOLT_WATT]:
+        nothing, one = spread(0.0), spread(1.0)
+        of_kw = pull_back_output(ports.ratings, unit, available, wanted, seen, one, nothing)
+        of_kvar = pull_back_output(ports.ratings, unit, available, wanted, seen, nothing, one)
+        slopes = Phasor(of_kw[1] * curve_slope + of_kw[2], of_kvar[1] * curve_slope + of_kvar[2])
+
+    by_power = Phasor(seed_at(seeds.inverter_kw, row, unit), seed_at(seeds.inverter_kvar, row, unit))
+    if seeds.inverter_loading.shape[1]:
+        weight = read_column(seeds.inverter_loading, row, unit) / (kva * sqrt(maximum(TINY, kw * kw + kvar * kvar)))
+        by_power = plus(by_power, scaled(Phasor(kw, kvar), weight))
+    by_power = Phasor(by_power.real - 1e3 * by_watts, by_power.imag)
+    by_seen = seed_at(seeds.inverter_voltage_pu, row, unit) + dot(by_power, slopes)
+    for port in range(first, end):
+        _linearise_port(ports, work, port, Phasor(-kw, kvar), spread(0.0))
+        draw(work.direct, ports.slots, port, scaled(get(work.port, port * PORT_PHASORS + tables.DIRECTION), -by_seen))
+
+    at = unit * INVERTER_FIELDS
+    store(work.inverter, at + tables.VOLTAGE, seen)
+    store(work.inverter, at + tables.WANTED, wanted)
+    store(work.inverter, at + tables.KW_SLOPE, slopes.real)
+    store(work.inverter, at + tables.KVAR_SLOPE, slopes.imag)
+    store(work.inverter, at + tables.KW_SEED, by_power.real)
+    store(work.inverter, at + tables.KVAR_SEED, by_power.imag)
+
+
+@piece
+def linearise_ports(
+    ports: PortTable, scenarios: Scenarios, seeds: Seeds, work: Workspace, row: int, by_watts: Lanes
+) -> None:
+    for port in range(ports.inverter_ports[0]):
+        owner = ports.owner[port]
+        if port < ports.first_battery:
+            drawn = Phasor(read_column(scenarios.load_kw, row, owner), -read_column(scenarios.load_kvar, row, owner))
+        elif port < ports.first_generator:
+            drawn = Phasor(-read_column(scenarios.battery_kw, row, owner), spread(0.0))
+        else:
+            drawn = scaled(ports.generator_kva[owner].conjugate(), spread(-1.0))
+        _linearise_port(ports, work, port, drawn, by_watts)
+    for unit in range(len(ports.ratings)):
+        _linearise_inverter(ports, scenarios, seeds, work, row, unit, by_watts)
+
+
+@piece
+def _by_drawn_power(work: Workspace, port: int, by_watts: Lanes) -> Phasor:
+    """The gradient with respect to the kW and kvar that a port's owner draws, through this port."""
+    at = port * PORT_PHASORS
+    voltage, per_kw = get(work.port, at + tables.VOLTS), get(work.port, at + tables.PER_KW)
+    current = get(work.port, at + tables.CURRENT)
+    active = dot(current, voltage) + by_watts * dot(voltage, voltage)
+    return Phasor(per_kw.real * active, per_kw.imag * (current.real * voltage.imag - current.imag * voltage.real))
+
+
+@piece
+def by_injected_power(ports: PortTable, work: Workspace, unit: int) -> Phasor:
+    """The gradient with respect to an inverter's kW and kvar, through its currents."""
+    total = zero()
+    for port in range(ports.inverter_ports[unit], ports.inverter_ports[unit + 1]):
+        total = plus(total, _by_drawn_power(work, port, spread(0.0)))
+    return Phasor(-total.real, -total.imag)
+
+
+@piece
+def write_gradients(
+    ports: PortTable, scenarios: Scenarios, work: Workspace, row: int, by_watts: Lanes, solved: Mask, out: Gradients
+) -> None:
+    if out.load_kw.shape[1]:
+        for port in range(ports.first_battery):
+            by_power, owner = _by_drawn_power(work, port, by_watts), ports.owner[port]
+            by_kw, by_kvar = where(solved, by_power.real, 0.0), where(solved, by_power.imag, 0.0)
+            write_column(out.load_kw, row, owner, read_column(out.load_kw, row, owner) + by_kw)
+            write_column(out.load_kvar, row, owner, read_column(out.load_kvar, row, owner) + by_kvar)
+    for unit in range(len(ports.ratings)):
+        at, by_power = unit * INVERTER_FIELDS, by_injected_power(ports, work, unit)
+        seen = load(work.inverter, at + tables.VOLTAGE)
+        by_available, by_wanted, _ = pull_back_output(
+            ports.ratings,
+            unit,
+            read_column(scenarios.available_kw, row, unit),
+            load(work.inverter, at + tables.WANTED),
+            seen,
+            by_power.real + load(work.inverter, at + tables.KW_SEED),
+            by_power.imag + load(work.inverter, at + tables.KVAR_SEED),
+        )
+        if out.available_kw.shape[1]:
+            write_column(out.available_kw, row, unit, where(solved, by_available, 0.0))
+        if out.setpoint_kvar.shape[1]:
+            write_column(out.setpoint_kvar, row, unit, where(solved, by_wanted, 0.0))
+        if out.curves.shape[1]:
+            reference, deadband, saturation, height = _curve(scenarios, row, unit)
+            slopes = volt_var_slopes(seen, reference, deadband, saturation, height)
+            for field in range(4):
+                by_field = by_wanted * ports.ratings[unit, KVA] * slopes[field]
+                write_column(out.curves, row, 4 * unit + field, where(solved, by_field, 0.0))

@@ -1,0 +1,72 @@
+"""Transpose a grid's factors, and run the adjoint kernel on them."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from scipy.sparse import diags_array, tril, triu
+
+from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray
+from distgrid_env.powerflow.adjoint.iteration import pull_back_rows
+from distgrid_env.powerflow.adjoint.tables import (
+    INVERTER_FIELDS,
+    PORT_PHASORS,
+    Gradients,
+    Seeds,
+    TransposedFactors,
+    Workspace,
+)
+from distgrid_env.powerflow.factorisation import Factorisation, sparse_rows
+from distgrid_env.powerflow.grid import Grid
+from distgrid_env.powerflow.kernels.lanes import lane_arrays
+from distgrid_env.powerflow.kernels.tables import Scenarios
+
+TOLERANCE = 1e-7
+_UNUSED = np.zeros((1, 0))
+
+
+class Adjoint:
+    """Gradients on a grid whose taps, capacitors and source stay as they are."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self._factors = _transposed(grid.factorisation, core=int(grid.ports.slots.min()))
+
+    def pull_back(
+        self,
+        scenarios: Scenarios,
+        voltage_v: ComplexArray,
+        seeds: Mapping[str, FloatArray],
+        wanted: Collection[str],
+        *,
+        tol: float = TOLERANCE,
+    ) -> tuple[Gradients, BoolArray]:
+        """From the gradient of a loss with respect to some readings, that with respect to the `wanted` inputs.
+
+        `voltage_v` is the solution of `scenarios`, and `seeds` holds fields of `Seeds`. `tol` is relative. Also returns
+        which rows have a gradient. The others, whose power flow or adjoint failed, get zeros.
+        """
+        grid, rows = self.grid, len(voltage_v)
+        tables = {name: np.require(seed, float, ["C", "W"]) for name, seed in seeds.items() if seed.size}
+        given = Seeds(*(tables[name].reshape(rows, -1) if name in tables else _UNUSED for name in Seeds._fields))
+        if "load_kw" in wanted or "load_kvar" in wanted:
+            wanted = {*wanted, "load_kw", "load_kvar"}
+        gradients = Gradients(
+            *(np.zeros((rows, getattr(scenarios, name).shape[1] * (name in wanted))) for name in Gradients._fields)
+        )
+        slots = 2 * (len(self._factors.pivot_inverse) + 1)
+        ports, inverters = 2 * PORT_PHASORS * len(grid.ports.slots), INVERTER_FIELDS * len(grid.inverters)
+        work, solved = Workspace(*lane_arrays(slots, slots, slots, slots, ports, inverters)), np.zeros((rows, 1))
+        pull_back_rows(
+            self._factors, grid.ports, grid.meters, work, scenarios, voltage_v.view(float), given, float(tol),
+            gradients, solved,
+        )  # fmt: skip
+        return gradients, solved[:, 0] > 0
+
+
+def _transposed(factorisation: Factorisation, *, core: int) -> TransposedFactors:
+    pivot_inverse = 1 / factorisation.upper.diagonal()
+    lower = -(diags_array(pivot_inverse) @ triu(factorisation.upper, 1)).conj().T
+    upper = -tril(factorisation.lower, -1).conj().T
+    outer = 1.0 * (np.arange(len(pivot_inverse)) < core)
+    parts = (lower @ diags_array(outer), lower @ diags_array(1 - outer), upper)
+    return TransposedFactors(core, *map(sparse_rows, parts), pivot_inverse.conj())
