@@ -1,0 +1,48 @@
+"""The step of Safety-Gymnasium, which returns the cost beside the reward."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+from distgrid_env.errors import InputError, suggest
+from distgrid_env.scenarios.case import KINDS
+
+
+def _cost_key(kind: str) -> str:
+    if kind not in (*KINDS, "joint"):
+        raise InputError(f"There is no kind of limit {kind!r}. {suggest(str(kind), [*KINDS, 'joint'])}")
+    return "cost" if kind == "joint" else f"cost_{kind}"
+
+
+class SafetyStep(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """`step` returns observation, reward, cost, terminated, truncated, info. Apply it last: other wrappers expect five.
+
+    The cost is 1 in a step that breaks a limit of this `kind`: "voltage", "unbalance", "inverter", "thermal", or
+    "joint" for any. Given a vector environment, this returns a vector wrapper, whose cost is an array.
+    """
+
+    def __new__(cls, env: Any = None, *, kind: str = "joint") -> Any:
+        return _VectorSafetyStep(env, kind) if isinstance(env, VectorEnv) else super().__new__(cls)
+
+    def __init__(self, env: Any, *, kind: str = "joint") -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, kind=kind)
+        gym.Wrapper.__init__(self, env)
+        self._key = _cost_key(kind)
+
+    def step(self, action: Any) -> Any:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, info[self._key], terminated, truncated, info
+
+
+class _VectorSafetyStep(VectorWrapper):
+    def __init__(self, env: VectorEnv, kind: str) -> None:
+        super().__init__(env)
+        self._key = _cost_key(kind)
+
+    def step(self, actions: Any) -> Any:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        # A step that only resets has no cost. Where the reset shares a step with the day's last, that one's is set aside.
+        costs = info.get("final_info", {}).get(self._key, 0.0) + info.get(self._key, np.zeros(self.num_envs))
+        return observations, rewards, costs, terminated, truncated, info

@@ -1,0 +1,131 @@
+"""A case's feeder as OpenDSS commands that need no other file."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from distgrid_env.feeder.controls import CONTROLS
+from distgrid_env.feeder.engine import Engine, open_engine
+from distgrid_env.feeder.laws import CONSTANT_POWER
+from distgrid_env.feeder.network import PASSIVE
+from distgrid_env.feeder.script import quoted
+from distgrid_env.feeder.solving import GENERATORS, TIE_PREFIX, each_element, loads_are_admittances
+from distgrid_env.scenarios.case import Case
+from distgrid_env.scenarios.days import Conditions
+
+_WATCHERS = ("energymeter", "monitor", "sensor")  # they may watch an element that is left out
+
+
+def feeder_commands(case: Case, conditions: Conditions) -> tuple[list[str], list[str]]:
+    """The circuit as the file defines it, less its controls, and the commands that put it in the case's state."""
+    with open_engine(case.feeder.master) as engine:
+        state = [
+            "! Taps, capacitors and switches, held as the case has them",
+            *_taps(engine, case),
+            *_switches(engine),
+            *_capacitors(engine, case),
+            "\n! The feeder's own generators, held at their settled output",
+            *_generators(engine, case),
+            "\n! The loads of this step",
+            *_loads(engine, case, conditions),
+        ]
+        return [*_saved_circuit(engine, case), *_buses(case)], state
+
+
+def _saved_circuit(engine: Engine, case: Case) -> list[str]:
+    from dss.enums import DSSSaveFlags as Flags
+
+    left_out = [f"{kind}.{name}" for kind in (*CONTROLS, *_WATCHERS) for name in each_element(engine.dss, kind)]
+    for name in (*left_out, *set(case.file_feeder.generators.names) - set(case.feeder.generators.names)):
+        engine.circuit.SetActiveElement(name)
+        engine.circuit.ActiveCktElement.Enabled = False
+    flags = Flags.ToString | Flags.SingleFile | Flags.KeepOrder | Flags.IncludeOptions | Flags.ExcludeDefault
+    text = engine.circuit.Save("", flags).replace("\r\n", "\n").partition("\nMakeBusList\n")[0]
+    for name in engine.circuit.AllElementNames:
+        if '"' in name:  # the engine puts every name in double quotes, whatever it holds
+            text = text.replace(f'"{name}"', quoted(name))
+    text = text.replace(TIE_PREFIX, "grounds_isolated_node_")  # the reader keeps the first name for itself
+    return [line for line in text.split("\n") if line and not re.match(r"!|Set \S+=$", line)]
+
+
+def _buses(case: Case) -> Iterator[str]:
+    feeder = case.feeder
+    base_kv = np.zeros(len(feeder.bus_names))
+    base_kv[feeder.node_bus] = feeder.node_base_v / 1000
+    yield "MakeBusList"
+    for name, kv, (x, y) in zip(feeder.bus_names, base_kv, feeder.bus_xy, strict=True):
+        yield f"SetkVBase Bus={quoted(name)} kVLN={kv:.12g}"
+        if np.isfinite(x + y):
+            yield f"SetBusXY Bus={quoted(name)} X={x:.12g} Y={y:.12g}"
+
+
+def _taps(engine: Engine, case: Case) -> Iterator[str]:
+    transformer, element = engine.circuit.Transformers, engine.circuit.ActiveCktElement
+    tapped: dict[str, int] = {}
+    for enabled_only in (False, True):  # where a transformer has several controls, an enabled one counts
+        for _ in each_element(engine.dss, "regcontrol", disabled_too=not enabled_only):
+            tapped[element.Properties("transformer").Val.lower()] = int(element.Properties("tapwinding").Val)
+    ratios = {regulator.name: regulator.ratio for regulator in case.feeder.regulators}
+    for name in [name for name in each_element(engine.dss, "transformer") if name in tapped]:
+        transformer.Name, transformer.Wdg = name, tapped[name]
+        yield _edit("Transformer", name, f"Wdg={tapped[name]} Tap={ratios.get(name, transformer.Tap):.15g}")
+
+
+def _switches(engine: Engine) -> Iterator[str]:
+    element = engine.circuit.ActiveCktElement
+    for kind in PASSIVE:
+        for _ in each_element(engine.dss, kind):
+            for terminal in range(1, element.NumTerminals + 1):
+                if element.IsOpen(terminal, 0):
+                    opened = [k for k in range(1, element.NumConductors + 1) if element.IsOpen(terminal, k)]
+                    yield from (f"Open {quoted(element.Name)} {terminal} {conductor}" for conductor in opened)
+
+
+def _capacitors(engine: Engine, case: Case) -> Iterator[str]:
+    bank = engine.circuit.Capacitors
+    for capacitor, in_file in zip(case.feeder.capacitors, case.file_feeder.capacitors, strict=True):
+        bank.Name = capacitor.name
+        states = bank.States if in_file.closed else np.ones(bank.NumSteps, dtype=int)
+        if capacitor.closed:
+            yield _edit("Capacitor", capacitor.name, f"States=({_numbers(states)})")
+        if not (capacitor.closed and in_file.closed):
+            yield f"{'Close' if capacitor.closed else 'Open'} {quoted(f'Capacitor.{capacitor.name}')} 1"
+
+
+def _generators(engine: Engine, case: Case) -> Iterator[str]:
+    own, element = case.feeder.generators, engine.circuit.ActiveCktElement
+    index = {name: k for k, name in enumerate(own.names)}
+    linear = loads_are_admittances(engine.dss)
+    yield "Set GenMult=1"
+    for kind in GENERATORS:
+        for name in each_element(engine.dss, kind):
+            if (k := index.get(f"{kind}.{name}")) is None:
+                continue
+            power = f"kW={own.kw[k]:.12g}"
+            if kind == "pvsystem":
+                power = f"%Pmpp={100 * own.kw[k] / (own.rated_kw[k] or 1.0):.12g}"
+            model = " Model=2" if linear else ""
+            if kind == "generator" and element.Properties("model").Val == "3" and not linear:
+                model = " Model=1 VMinpu=0.1 VMaxpu=3"
+            yield _edit(kind, name, f"{power} kvar={own.kvar[k]:.12g}{model}")
+
+
+def _loads(engine: Engine, case: Case, conditions: Conditions) -> Iterator[str]:
+    otherwise = " Model=2" if loads_are_admittances(engine.dss) else ""
+    loads = case.feeder.loads
+    yield "Set LoadModel=PowerFlow LoadMult=1 Year=0"
+    for name, law, kw, kvar in zip(
+        loads.names, loads.laws, conditions.load_kw[0], conditions.load_kvar[0], strict=True
+    ):
+        model = " Model=1 VLowpu=0 VMinpu=0 VMaxpu=10" if law == CONSTANT_POWER else otherwise
+        yield _edit("Load", name, f"kW={kw:.12g} kvar={kvar:.12g}{model}")
+
+
+def _edit(kind: str, name: str, properties: str) -> str:
+    return f"Edit {quoted(f'{kind}.{name}')} {properties}"
+
+
+def _numbers(values: Iterable[Any]) -> str:
+    return " ".join(map(str, values))

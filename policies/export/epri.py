@@ -1,0 +1,74 @@
+"""EPRI's common file format for the settings of IEEE 1547 inverters."""
+
+import csv
+import io
+import math
+import warnings
+
+from distgrid_env.errors import DistgridWarning
+from distgrid_env.scenarios.case import Case
+from policies.export.settings import MARK, VOLT_WATT_POINTS, Exportable, Unit, plain_names, units_of
+
+_CATEGORY_B_KVAR_PU = 0.44
+_RESPONSE_TIME_S = 5  # category B's default
+
+
+def epri_files(policy: Exportable, case: Case) -> dict[str, str]:
+    """A file for each inverter. A schedule has a folder for each block, named for its start: from_0600."""
+    if others := sorted(set(case.inverters.priority) - {"var"}):
+        warnings.warn(
+            f"Case '{case.name}' has inverters with priority = \"{others[0]}\", which a settings file cannot state. "
+            "On its rating circle an IEEE 1547 inverter keeps its reactive power and cuts active power. Evaluate the "
+            'policy with priority = "var" to see what these files will do.',
+            DistgridWarning,
+            stacklevel=3,
+        )
+    files, names = {}, plain_names(case.inverters.names)
+    for block, start in enumerate(policy.block_starts):
+        folder = f"from_{start.replace(':', '')}/" if len(policy.block_starts) > 1 else ""
+        for name, unit in zip(names, units_of(policy, case.inverters, block), strict=True):
+            text = io.StringIO()
+            rows = [
+                (key, value if isinstance(value, str) else f"{value + 0:.12g}") for key, value in _rows(unit).items()
+            ]
+            csv.writer(text, lineterminator="\n").writerows([("PARAMETER", "VALUE"), *rows])
+            files[f"{folder}{name}.csv"] = text.getvalue()
+    return files
+
+
+def _rows(unit: Unit) -> dict[str, str | float]:
+    nameplate: dict[str, str | float] = {
+        "MT_FILE_INFO_TYPE": "SS",
+        "COMMENT": f"{MARK} for inverter {' '.join(unit.name.split())}"[:512],
+        "NP_P_MAX": 1000 * unit.kw,
+        "NP_VA_MAX": 1000 * unit.kva,
+        "NP_Q_MAX_INJ": 1000 * unit.kvar_max,
+        "NP_Q_MAX_ABS": 1000 * unit.kvar_max,
+        "NP_AC_V_NOM": unit.nominal_v,
+        "NP_NORMAL_OP_CAT": "CAT_B" if round(unit.kvar_max / unit.kva, 9) >= _CATEGORY_B_KVAR_PU else "CAT_A",
+        "NP_Q_CAPABILITY_LOW_P": "SAME" if unit.night_vars else "REDUCED",
+    }
+    modes = {
+        "QV": unit.curve is not None,
+        "CONST_Q": unit.kvar is not None,
+        "CONST_PF": unit.kvar_per_kw is not None,
+        "QP": False,
+        "PV": unit.volt_watt,
+    }
+    settings: dict[str, str | float] = {f"{m}_MODE_ENABLE": "ENABLED" if on else "DISABLED" for m, on in modes.items()}
+    if unit.curve is not None:
+        reference, deadband, saturation, height = unit.curve
+        settings |= {"QV_VREF": reference, "QV_VREF_AUTO_MODE": "DISABLED", "QV_OLRT": _RESPONSE_TIME_S}
+        # The points are written as if VRef were 1: the inverter shifts them itself.
+        points = ((1 - saturation, height), (1 - deadband, 0.0), (1 + deadband, 0.0), (1 + saturation, -height))
+        for number, (voltage, kvar_pu) in enumerate(points, start=1):
+            settings |= {f"QV_CURVE_V{number}": voltage, f"QV_CURVE_Q{number}": kvar_pu}
+    if unit.kvar is not None:
+        settings["CONST_Q"] = unit.kvar / unit.kva
+    if unit.kvar_per_kw is not None:
+        settings["CONST_PF"] = 1 / math.hypot(1, unit.kvar_per_kw)
+        settings["CONST_PF_EXCITATION"] = "ABS" if unit.kvar_per_kw < 0 else "INJ"
+    if unit.volt_watt:
+        for number, (voltage, share) in enumerate(VOLT_WATT_POINTS, start=1):
+            settings |= {f"PV_CURVE_V{number}": voltage, f"PV_CURVE_P{number}": share}
+    return nameplate | {f"{key}-SS": value for key, value in settings.items()}

@@ -1,0 +1,99 @@
+"""A folder that OpenDSS runs by itself, with distgrid's own solution beside it."""
+
+import tempfile
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from distgrid_env.arrays import ComplexArray, FloatArray
+from distgrid_env.errors import DistgridWarning, FeederError, PolicyError
+from distgrid_env.feeder.engine import as_complex, open_engine
+from distgrid_env.feeder.model import Feeder
+from distgrid_env.files import write_csv
+from distgrid_env.powerflow.result import voltage_table
+from distgrid_env.scenarios.case import Case
+from distgrid_env.scenarios.day_settings import clock_of
+from distgrid_env.scenarios.days import Conditions
+from policies.export.dss_feeder import feeder_commands
+from policies.export.dss_inverters import inverter_commands
+from policies.export.settings import MARK, Exportable, Unit, units_of
+
+AGREEMENT_PU = 1e-4
+
+
+def opendss_files(policy: Exportable, case: Case) -> dict[str, str]:
+    """The feeder at the test step of highest PV output, under the settings of that step's block."""
+    conditions = sunniest_step(case)
+    minute = case.days.minutes[conditions.step[0]]
+    when = f"{case.days.dates[conditions.day[0]]} at {clock_of(minute)}"
+    units = units_of(policy, case.inverters, int(policy.block_at(minute)))
+    setpoint_kvar = _setpoints(units, conditions.available_kw[0])
+    curves = None if units[0].curve is None else np.array([unit.curve for unit in units]).reshape(1, -1)
+    flow = case.solve(conditions, voltages=True, setpoint_kvar=setpoint_kvar[None], curves=curves)
+    if not flow.converged[0]:
+        raise PolicyError(
+            f"Under policy '{policy.method}', the power flow of case '{case.name}' has no solution on {when}, so "
+            "there are no voltages to confirm. Evaluate the policy to see which steps fail."
+        )
+
+    circuit, state = feeder_commands(case, conditions)
+    master = [
+        "! After the solve, the voltages should be those of expected.csv.",
+        *(f"Redirect {name}.dss" for name in ("feeder", "state", "inverters")),
+        "Set Mode=Snapshot ControlMode=Static Tolerance=1e-9 MaxIterations=200 MaxControlIter=1000",
+        "Solve",
+    ]
+    scripts: dict[str, Iterable[str]] = {
+        "feeder.dss": circuit,
+        "state.dss": state,
+        "inverters.dss": inverter_commands(case.feeder, units, conditions.available_kw[0], setpoint_kvar),
+        "master.dss": master,
+    }
+    title = " ".join(f"! {MARK}: policy {policy.method} on case {case.name}, {when}.".split())
+    files = {name: "\n".join([title, *lines, ""]) for name, lines in scripts.items()}
+    with tempfile.TemporaryDirectory(prefix="distgrid-") as scratch:
+        for name, text in files.items():
+            Path(scratch, name).write_text(text, encoding="utf-8")
+        _confirm(Path(scratch, "master.dss"), case.feeder, flow.voltage_v[0])
+        table = Path(scratch, "expected.csv")
+        write_csv(table, voltage_table(case.feeder, flow.voltage_v[0]))
+        return files | {table.name: table.read_text(encoding="utf-8")}
+
+
+def sunniest_step(case: Case) -> Conditions:
+    """The test step with the most power available to the inverters."""
+    best = (batch[batch.available_kw.sum(axis=1).argmax(keepdims=True)] for batch in case.batches("test"))
+    return max(best, key=lambda step: step.available_kw.sum())
+
+
+def _setpoints(units: Sequence[Unit], available_kw: FloatArray) -> FloatArray:
+    kvar = np.array([unit.kvar or 0.0 for unit in units])
+    ratio, kva = np.array([(unit.kvar_per_kw or 0.0, unit.kva) for unit in units]).T
+    return kvar + ratio * np.minimum(available_kw, kva / np.hypot(1, ratio))
+
+
+def _confirm(master: Path, feeder: Feeder, voltage_v: ComplexArray) -> None:
+    """Run the folder as any user's feeder is run, so that no name in it can have become a command."""
+    remedy = "If a bus or an element has quotes, brackets or an equals sign in its name, rename it."
+    try:
+        with open_engine(master) as engine:
+            theirs = dict(zip(engine.circuit.AllNodeNames, as_complex(engine.circuit.AllBusVolts), strict=True))
+            settled = engine.controls_settled and engine.circuit.Solution.Converged
+            unsafe = [what for what in engine.skipped if not what.startswith("set ")]
+    except FeederError as error:
+        cause = str(error).replace(f"{master.parent}", "export")
+        raise FeederError(f"OpenDSS cannot read back its own copy of {feeder.master}: {cause} {remedy}") from None
+    if unsafe:
+        raise FeederError(f"OpenDSS's own copy of {feeder.master} would run '{unsafe[0]}'. {remedy}")
+    found = np.array([theirs.get(name, 0.0) for name in feeder.node_names])
+    gap_pu = np.nan_to_num(np.abs(found - voltage_v) / feeder.node_base_v, nan=np.inf)
+    if gap_pu.max() > AGREEMENT_PU or not settled:
+        warnings.warn(
+            f"On the exported folder OpenDSS is {gap_pu.max():.2g} pu from expected.csv, at node "
+            f"{feeder.node_names[gap_pu.argmax()]}."
+            + ("" if settled else " It does not settle: try a smaller DeltaQ_Factor in inverters.dss."),
+            DistgridWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,1 @@
+"""Reinforcement learning with Stable-Baselines3, which the extra `rl` installs."""

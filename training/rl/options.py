@@ -1,0 +1,23 @@
+"""The options that the agents share."""
+
+from typing import Annotated
+
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from distgrid_env.scenarios.case import Case
+from distgrid_env.schema import Section
+
+
+class AgentOptions(Section):
+    steps: PositiveInt
+    """Of the environment, over all its copies."""
+    learning_rate: PositiveFloat = 1e-3
+    """At the start. It falls to zero."""
+    hidden: tuple[PositiveInt, ...] = (64, 64)
+    discount: Annotated[float, Field(ge=0, lt=1)] | None = None
+
+    def discount_in(self, case: Case) -> float:
+        """An action earns all its reward at once, unless it charges a battery or there is a price on switching."""
+        if self.discount is not None:
+            return self.discount
+        return 0.95 if case.devices.batteries.names or case.settings.reward.switching_penalty else 0.0
