@@ -12,10 +12,12 @@ from pathlib import Path
 from distgrid_env.errors import InputError
 
 
-def check_writable(path: str | Path, *, folder: bool) -> None:
-    """Refuse a place that cannot be written before any work is spent on it. Nothing is left behind."""
+def check_writable(path: str | Path, *, folder: bool, unless: str | Path | None = None) -> None:
+    """Refuse a place that cannot be written, or is the input file `unless`, before any work is spent on it."""
     target = Path(path)
     try:
+        if unless is not None and target.is_file() and Path(unless).exists() and target.samefile(unless):
+            raise InputError(f"Cannot write {target}: it is this command's input. Choose another name.")
         if target.exists() and target.is_dir() != folder:
             found, wanted = ("file", "a folder") if folder else ("folder", "a file")
             raise InputError(f"Cannot write {target}: it is a {found}. Give the name of {wanted}.")

@@ -1,11 +1,91 @@
 """A comparison in the terminal."""
 
-from distgrid_bench.cli.terminal import print_table
+import math
+
+import pandas as pd
+
+from distgrid_bench.cli.terminal import console, print_table, say, say_wrapped
 from distgrid_bench.comparison import Comparison
-from distgrid_bench.results import results_table
+from distgrid_bench.findings import Findings
+from distgrid_bench.trial import Trial
+from distgrid_bench.wording import UNKNOWN, number, per_unit, percent, round_percent
+from distgrid_env import Statistics
 
 
 def print_comparison(comparison: Comparison) -> None:
-    table = results_table(comparison.trials).query("split == @comparison.split")
-    columns = ["method", "status", "verdict", "voltage_violation", "objective", "message"]
-    print_table(columns, table[columns].round(4).map(str).to_numpy().tolist())
+    findings, case = Findings(comparison), comparison.case
+    say_wrapped(f"{case.name}: {len(case.days_of(comparison.split)):,} {findings.days}", style="bold")
+    say()
+    columns = _columns(findings)
+    print_table(list(columns), zip(*columns.values(), strict=True), left=(0, 1))
+    if findings.ran:
+        say()
+        say_wrapped(_legend(findings), style="dim")
+    if findings.cautions:
+        say()
+    for name, caution in findings.cautions:
+        if "pip install" in caution:
+            say(f"{name}: {caution}", style="yellow")  # unbroken, so that the command can be copied
+        else:
+            say_wrapped(f"{name}: {caution}", style="yellow", indent=2)
+    say()
+    say_wrapped(findings.headline, style="bold")
+    if findings.answer:
+        say_wrapped(" ".join(findings.answer))
+
+
+def _columns(findings: Findings) -> dict[str, list[str]]:
+    """By header. A column with nothing to say is left out, so that the table fits 80 columns."""
+    rows = [_cells(findings, trial) for trial in findings.ranked]
+    return {header: [row.get(header, UNKNOWN) for row in rows] for row in rows[:1] for header in row}
+
+
+def _cells(findings: Findings, trial: Trial) -> dict[str, str]:
+    cells = {"controller": trial.name + "*" * trial.is_reference, "verdict": findings.verdict(trial)}
+    if trial.status != "ok":
+        return cells
+    stats, crowded = findings.stats(trial), len(findings.budgets) > 2
+    for kind in findings.budgets:
+        cells[f"{kind}\nrate"] = percent(stats.rate(kind))
+        if not crowded and any(findings.stats(other).unseen for other in findings.ran):
+            cells[f"{kind}\nbound"] = percent(findings.bound(trial, kind))
+    cells[f"{findings.case.objective.name}\ncost"] = number(stats.objective)
+    if findings.baseline is not None and len(findings.ran) > 1:
+        change = findings.change(trial)
+        known = trial is not findings.baseline and math.isfinite(change)
+        cells[f"against\n{findings.baseline.name}"] = f"{change:+.1%}" if known else UNKNOWN
+    return cells
+
+
+def _legend(findings: Findings) -> str:
+    objective, stats = findings.case.objective, findings.stats(findings.ran[0])
+    words = f"Rate: the share of time out of limits, at the worst place; the budget is {findings.budget_words}."
+    if any(header.endswith("bound") for header in _cells(findings, findings.ran[0])):
+        words += f" Bound: the most that it is on new days, with {round_percent(stats.confidence)} confidence."
+    words += f" Cost: the mean {objective.name} ({objective.unit})."
+    if any(trial.is_reference for trial in findings.ran):
+        words += " *A reference with perfect knowledge, not a controller that can be built."
+    return words
+
+
+def print_worst_nodes(stats: Statistics) -> None:
+    nodes = stats.nodes[stats.nodes["violation"] > 0].nlargest(5, "violation")
+    if len(nodes):
+        say()
+        rows = [
+            (
+                str(node.Index),
+                percent(node.under),
+                percent(node.over),
+                per_unit(node.min_pu),
+                per_unit(node.max_pu),
+                f"{node.longest_minutes:,}",
+            )
+            for node in nodes.itertuples()
+        ]
+        print_table(("worst nodes", "under", "over", "lowest pu", "highest pu", "longest, minutes"), rows)
+
+
+def print_frame(table: pd.DataFrame) -> None:
+    """Any table, folded into blocks of columns that fit the terminal."""
+    say(table.to_string(line_width=console().width, na_rep=UNKNOWN, float_format=number))

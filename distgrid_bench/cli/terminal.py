@@ -27,7 +27,8 @@ def console(*, stderr: bool = False) -> Console:
 
 def say(text: str = "", *, style: str | None = None) -> None:
     """Print a line. It is not broken, so that a path in it can be copied."""
-    console().print(text, style=style, soft_wrap=True)
+    screen = console()
+    screen.print(text.replace("²", "^2") if screen.options.ascii_only else text, style=style, soft_wrap=True)
 
 
 def say_wrapped(text: str, *, style: str | None = None, indent: int = 0) -> None:

@@ -1,8 +1,30 @@
 """A comparison's report."""
 
+import tomli_w
+
 from distgrid_bench.comparison import Comparison
-from distgrid_bench.results import results_table
+from distgrid_bench.findings import Findings
+from distgrid_bench.report import charts, details
+from distgrid_bench.report.html import inline, render, versions
+from distgrid_bench.wording import SPLIT_WORDS
+from distgrid_env.scenarios.day_settings import clock_of
 
 
 def render_report(comparison: Comparison, *, command: str) -> str:
-    return results_table(comparison.trials).to_html(index=False)
+    """One page that needs no other file. `command` is what repeats the run."""
+    findings, case = Findings(comparison), comparison.case
+    drawn = {"risk": charts.risk_against_cost, "voltages": charts.voltage_ranges, "times": charts.violations_by_time}
+    return render(
+        "comparison.html",
+        found=findings,
+        case=case,
+        window=(clock_of(case.days.minutes[0]), clock_of(case.days.minutes[-1] + case.days.step_minutes)),
+        split_words=SPLIT_WORDS,
+        figures={name: inline(draw(findings)) for name, draw in drawn.items() if findings.ran},
+        nodes_named=len(case.feeder.customers.names) <= charts.MOST_NAMED_NODES,
+        details=details,
+        command=command,
+        seed=comparison.seed,
+        settings=tomli_w.dumps(case.settings.model_dump(mode="json", exclude_none=True)),
+        versions=versions(),
+    )

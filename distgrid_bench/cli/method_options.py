@@ -1,0 +1,27 @@
+"""Describe a method's options from their definition, so that the help cannot fall behind it."""
+
+import json
+from typing import Any
+
+from distgrid_env.schema import Section
+
+_LIMITS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most", "exclusiveMaximum": "below"}
+
+
+def describe_options(options: type[Section]) -> list[tuple[str, str]]:
+    """For each option: `key=default` as --option takes it, and what the option means and allows."""
+    defaults = options().model_dump(mode="json")
+    described = []
+    for key, schema in options.model_json_schema().get("properties", {}).items():
+        value = defaults[key] if isinstance(defaults[key], str) else json.dumps(defaults[key], separators=(",", ":"))
+        allowed = " or ".join(filter(None, map(_allowed, schema.get("anyOf", [schema]))))
+        meaning = " ".join(schema.get("description", "").split())
+        described.append((f"{key}={value}" + (f"  ({allowed})" if allowed else ""), meaning))
+    return described
+
+
+def _allowed(schema: dict[str, Any]) -> str:
+    if choices := schema.get("enum") or ([schema["const"]] if "const" in schema else []):
+        return " or ".join(map(str, choices))
+    limits = ", ".join(f"{words} {schema[key]:g}" for key, words in _LIMITS.items() if key in schema)
+    return limits or {"array": "a list", "object": "a table"}.get(schema.get("type", ""), "")

@@ -1,0 +1,141 @@
+"""The figures of a comparison's report. Their size does not grow with the feeder."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator, PercentFormatter
+
+from distgrid_bench.figures import COLOURS, GUIDE, new_figure
+from distgrid_bench.findings import Findings
+from distgrid_bench.report.html import plain
+from distgrid_bench.report.labels import label_points
+from distgrid_bench.wording import round_percent
+from distgrid_env.scenarios.day_settings import clock_of
+
+WIDTH_INCHES = 10.0
+MOST_NAMED_NODES = 48
+_MOST_BARS = 120
+_KEPT, _BROKEN, _REFERENCE = COLOURS[0], COLOURS[1], COLOURS[-1]
+
+
+def risk_against_cost(findings: Findings) -> Figure:
+    """A panel for each budget that any controller comes near."""
+    kinds = [kind for kind in findings.budgets if any(findings.stats(trial).rate(kind) for trial in findings.ran)] or [
+        "voltage"
+    ]
+    figure, panels = new_figure(len(kinds), panel_inches=(WIDTH_INCHES, 4.0 if len(kinds) == 1 else 3.3))
+    points = [_risk_panel(panel, findings, kind) for panel, kind in zip(panels, kinds, strict=True)]
+    for panel, named in zip(panels, points, strict=True):
+        label_points(panel, named)
+    return figure
+
+
+def _risk_panel(panel: Axes, findings: Findings, kind: str) -> list[tuple[str, float, float, float]]:
+    budget, objective, points = findings.budgets[kind], findings.case.objective, []
+    for trial in findings.ran:
+        stats = findings.stats(trial)
+        if not math.isfinite(stats.objective):
+            continue
+        cost, rate = stats.objective, stats.rate(kind)
+        top = float(np.fmax(findings.bound(trial, kind), rate))
+        colour = _REFERENCE if trial.is_reference else _KEPT if stats.within_budget else _BROKEN
+        marker = "D" if findings.verdict(trial) == "certified" else "o" if stats.within_budget else "X"
+        panel.plot([cost, cost], [rate, top], color=colour, linewidth=1, marker="_", markevery=[1])
+        panel.plot(cost, rate, marker, color=colour, markersize=8, markeredgecolor="white", zorder=4, clip_on=False)
+        points.append((trial.name, cost, rate, top))
+    highest = max(budget, 1e-3, *(top for *_, top in points))
+    panel.axhspan(0, budget, color=_KEPT, alpha=0.06, linewidth=0)
+    panel.axhline(budget, color=GUIDE, linestyle="--", linewidth=1)
+    side = panel.get_yaxis_transform()
+    panel.text(1.005, budget, f"budget\n{round_percent(budget)}", transform=side, va="center", color=GUIDE, size=9)
+    panel.margins(x=0.12)
+    panel.set_ylim(-0.04 * highest, 1.1 * highest)
+    panel.yaxis.set_major_formatter(PercentFormatter(1))
+    panel.ticklabel_format(axis="x", useOffset=False)
+    panel.set(xlabel=f"Cost: mean {objective.name} ({objective.unit})", ylabel=f"Violation rate: {kind}")
+    return points
+
+
+def voltage_ranges(findings: Findings) -> Figure:
+    """A panel for each controller, with a bar for each node, or for each group of nodes on a large feeder."""
+    count, limits = len(findings.ran), findings.case.limits
+    columns = min(count, 2)
+    figure, panels = new_figure(
+        math.ceil(count / columns), columns, panel_inches=(WIDTH_INCHES / columns, 2.0), sharey=True
+    )
+    first = findings.stats(findings.baseline or findings.ran[0]).nodes
+    named = len(first) <= MOST_NAMED_NODES
+    order = np.arange(len(first)) if named else np.argsort(first["mean_pu"].to_numpy(), kind="stable")
+    for index, (panel, trial) in enumerate(zip(panels, findings.ran, strict=False)):
+        bars = _bars(findings.stats(trial).nodes.iloc[order])
+        width_pt = min(6.0, 0.62 * 72 * WIDTH_INCHES / columns / max(len(bars), 1))
+        over = bars["violation"] > findings.budgets["voltage"]
+        for chosen, colour in ((bars[~over], _KEPT), (bars[over], _BROKEN)):
+            ends = np.column_stack([chosen["min_pu"], chosen["max_pu"], np.full(len(chosen), np.nan)])
+            # One broken line keeps the file small.
+            panel.plot(chosen["place"].repeat(3), ends.ravel(), color=colour, lw=width_pt, solid_capstyle="butt")
+        panel.plot(
+            bars["place"],
+            bars["mean_pu"],
+            color="white",
+            linestyle="" if named else "-",
+            lw=1,
+            marker="_" if named else "",
+            markersize=width_pt,
+        )
+        for limit in (limits.voltage_min_pu, limits.voltage_max_pu):
+            panel.axhline(limit, color=GUIDE, linestyle="--", linewidth=1)
+        panel.set_title(plain(trial.name), loc="left", size=10, weight="bold")
+        panel.set_ylabel("Voltage, pu" if index % columns == 0 else "")
+        panel.grid(False, axis="x")
+        panel.margins(x=0.02)
+        panel.tick_params(labelsize=9)
+        if index < count - columns:
+            panel.set_xticks([])
+        elif named:
+            panel.set_xticks(bars["place"], [plain(name) for name in first.index], rotation=90, size=7)
+        else:
+            panel.set_xlabel("Nodes, from the lowest mean voltage to the highest", size=9)
+    for spare in panels[count:]:
+        spare.remove()
+    figure.set_figheight(figure.get_figheight() + 0.5)
+    return figure
+
+
+def _bars(nodes: pd.DataFrame) -> pd.DataFrame:
+    """Neighbours share a bar that spans them all, so that no extreme is lost."""
+    places = np.arange(len(nodes))
+    groups = nodes.assign(place=places + 1).groupby(places * min(len(nodes), _MOST_BARS) // max(len(nodes), 1))
+    return groups.agg({"place": "mean", "min_pu": "min", "mean_pu": "mean", "max_pu": "max", "violation": "max"})
+
+
+def violations_by_time(findings: Findings) -> Figure:
+    """A strip for each controller: the share of days with any violation at each time."""
+    days = findings.case.days
+    shares = np.array([findings.stats(trial).times["joint_violation"] for trial in findings.ran])
+    start, end = days.minutes[0], days.minutes[-1] + days.step_minutes
+    figure, (panel,) = new_figure(panel_inches=(WIDTH_INCHES, max(1.7, 0.75 + 0.3 * len(shares))))
+    image = panel.imshow(
+        shares,
+        cmap="Oranges",
+        vmin=0,
+        vmax=max(shares.max(), 0.01),
+        aspect="auto",
+        interpolation="nearest",
+        extent=(start, end, len(shares), 0),
+    )
+    panel.hlines(range(1, len(shares)), start, end, color="white", linewidth=2.5)
+    panel.set_yticks(np.arange(len(shares)) + 0.5, [plain(trial.name) for trial in findings.ran])
+    panel.xaxis.set_major_locator(
+        MultipleLocator(next(gap for gap in (5, 15, 30, 60, 120, 180) if end - start <= 9 * gap))
+    )
+    panel.xaxis.set_major_formatter(lambda minute, _: clock_of(round(minute)))
+    panel.tick_params(axis="y", length=0)
+    panel.spines[:].set_visible(False)
+    panel.grid(False)
+    panel.set_xlabel("Time of day")
+    figure.colorbar(image, format=PercentFormatter(1), label="Share of days", pad=0.03, aspect=2.5 * len(shares) + 8)
+    return figure
