@@ -1,86 +1,138 @@
-"""Compose a case's days from recordings."""
+"""Compose a case's days from recordings. docs/cases.md gives the rules."""
 
-from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from distgrid_env.arrays import BoolArray, FloatArray, IntArray
+from distgrid_env.arrays import FloatArray
+from distgrid_env.errors import CaseError, DataError
+from distgrid_env.feeder.folders import find_path
 from distgrid_env.feeder.model import Feeder
-from distgrid_env.scenarios.day_settings import DaySettings
+from distgrid_env.scenarios import meters
+from distgrid_env.scenarios.assignment import assign_loads, assign_sun, typical_peak
+from distgrid_env.scenarios.day_settings import DaySettings, FileSettings
 from distgrid_env.scenarios.days import Days, Profiles
+from distgrid_env.scenarios.meters.data import MeterData
+from distgrid_env.scenarios.meters.options import AmbiguousDataError, Kind, MeterOptions
+from distgrid_env.scenarios.own_shapes import OwnShapes, read_own_shapes
+from distgrid_env.scenarios.pairing import Calendar, Recorded, draw_in_season, pair_days
+from distgrid_env.scenarios.placement import Plants
 from distgrid_env.scenarios.recorded import RecordedDays, household_load, pv_output, wind_output
 from distgrid_env.scenarios.resample import resample
 from distgrid_env.scenarios.settings import CaseSettings
-from distgrid_env.scenarios.splits import SPLITS, season_of, split_days
 
-PEAK_PERCENTILE = 99
-_PEAK_SAMPLE = 32  # all loads draw on one pool, so this many give the percentile for all
+MAX_STEPS = 10_000_000
+"""Over all of a case's days: 19 years of minutes."""
+MAX_DRAWS = 500_000_000
+"""Days x (loads x houses + inverters). Each is a stored index."""
+
+_BUNDLED_LOAD = "The bundled recording is of one house near Paris. Each load follows the mean of {} of its days."
+_BUNDLED_SUN = "The bundled recording is of one array in Colorado, and every inverter follows it."
 
 
-def compose_days(
-    settings: CaseSettings, folder: Path, feeder: Feeder, rated_kw: FloatArray, is_wind: BoolArray
+def compose_days(settings: CaseSettings, folder: Path, feeder: Feeder, rated_kw: FloatArray, plants: Plants) -> Days:
+    """From the files that the settings name, or else from the bundled recordings."""
+    step = settings.days.step_minutes
+    load = read_own_shapes(feeder, step) if settings.load.own_shapes else _read(settings.load, "load", folder, step)
+    return days_from(load, _read(settings.pv, "pv", folder, step), settings, feeder, rated_kw, plants)
+
+
+def days_from(
+    load: MeterData | OwnShapes | None,
+    sun: MeterData | None,
+    settings: CaseSettings,
+    feeder: Feeder,
+    rated_kw: FloatArray,
+    plants: Plants,
 ) -> Days:
-    """One day for each recorded day of sun, with the loads and the wind drawn from the same season."""
+    """Recordings must be at the case's step. None stands for the bundled one."""
     timing = settings.days
-    sun = pv_output()
-    splits = split_days(sun.dates, settings.split)
-
-    houses = household_load()
-    shape = (len(feeder.load_names), settings.load.houses)
-    picks = draw_in_season(sun.dates, splits, houses.dates, shape, settings, stream=0)
-    pool = _pool(houses, timing)
-    peak = (
-        np.percentile(pool[:, picks[splits["train"], :_PEAK_SAMPLE]].mean(axis=-1), PEAK_PERCENTILE)
-        if shape[0]
-        else 1.0
+    calendar = pair_days(
+        Recorded("load", (load or household_load()).dates, load is None, isinstance(load, MeterData)),
+        Recorded("PV", (sun or pv_output()).dates, sun is None, sun is not None),
+        settings,
     )
-    pool = pool[timing.window] * (settings.load.peak / peak)
-    load_kw = Profiles(pool, picks, feeder.load_kw)
+    minutes = np.arange(0, 1440, timing.step_minutes)[timing.window]
+    check_size(len(calendar.dates), len(minutes), len(feeder.load_names) * settings.load.houses + len(rated_kw))
 
-    pool = _pool(sun, timing)[timing.window]
-    picks = np.repeat(np.arange(len(sun.dates))[:, None, None], len(rated_kw), axis=1)
-    if is_wind.any():
+    if load is None:
+        load_kw, load_kvar = _bundled_loads(calendar, feeder, settings)
+        load_notes = [_BUNDLED_LOAD.format(settings.load.houses)]
+    elif isinstance(load, OwnShapes):
+        load_kw, load_kvar = load.profiles(calendar, feeder, settings)
+        load_notes = list(load.notes)
+    else:
+        load_kw, load_kvar, load_notes = assign_loads(load, calendar, feeder, settings)
+        load_notes = [_extent(load), *load.report.sentences(), *load_notes]
+
+    if sun is None:
+        pool, sun_notes = _pool(pv_output(), timing)[timing.window], [_BUNDLED_SUN]
+        picks = np.repeat(calendar.sun_day.astype(np.uint32)[:, None, None], len(rated_kw), axis=1)
+    else:
+        pool, picks, sun_notes = assign_sun(sun, calendar, plants, settings)
+        sun_notes = [_extent(sun), *sun.report.sentences(), *sun_notes]
+    if plants.is_wind.any():
         wind = wind_output()
-        picks[:, is_wind] = pool.shape[1] + draw_in_season(sun.dates, splits, wind.dates, (1, 1), settings, stream=1)
+        windy = draw_in_season(calendar.dates, calendar.splits, wind.dates, (1, 1), settings, stream=1)
+        picks[:, plants.is_wind] = pool.shape[1] + windy
         pool = np.hstack([pool, _pool(wind, timing)[timing.window]])
+
+    notes = (*(f"Load: {note}" for note in load_notes), *(f"PV: {note}" for note in sun_notes), *calendar.notes)
     return Days(
-        dates=sun.dates,
-        minutes=np.arange(0, 1440, timing.step_minutes)[timing.window],
+        dates=calendar.dates,
+        minutes=minutes,
         step_minutes=timing.step_minutes,
         load_kw=load_kw,
-        load_kvar=Profiles(load_kw.pool, load_kw.picks, feeder.load_kvar),
+        load_kvar=load_kvar,
         available_kw=Profiles(pool, picks, rated_kw),
+        notes=notes,
     )
 
 
-def draw_in_season(
-    dates: NDArray[np.datetime64],
-    splits: Mapping[str, IntArray],
-    recorded_dates: NDArray[np.datetime64],
-    shape: tuple[int, int],
-    settings: CaseSettings,
-    *,
-    stream: int,
-) -> IntArray:
-    """For each day, `shape` indices of recorded days, from its own season where the recording has any.
+def check_size(days: int, steps: int, draws_a_day: int) -> None:
+    if days * steps > MAX_STEPS:
+        raise CaseError(f"it has {days * steps:,} steps, and the limit is {MAX_STEPS:,}. Use a longer step.")
+    if days * draws_a_day > MAX_DRAWS:
+        raise CaseError(
+            f"its {days:,} days need {days * draws_a_day:,} draws for the loads and inverters, and the limit is "
+            f"{MAX_DRAWS:,}. Give fewer days, or lower load.houses."
+        )
 
-    A random split draws on one pool, which keeps days exchangeable. Other splits share no recorded day.
-    """
-    everything = np.arange(len(recorded_dates))
-    shared = settings.split.by == "random"
-    pools = dict.fromkeys(SPLITS, everything) if shared else split_days(recorded_dates, settings.split)
-    chance = np.random.default_rng([settings.days.seed, stream]).random((len(dates), *shape), dtype=np.float32)
-    picks = np.zeros(chance.shape, dtype=np.uint32)
-    for name, days in splits.items():
-        pool = pools[name] if len(pools[name]) else everything
-        for season in range(4):
-            alike = pool[season_of(recorded_dates[pool]) == season]
-            choices = alike if len(alike) else pool
-            these = days[season_of(dates[days]) == season]
-            picks[these] = choices[np.minimum((chance[these] * len(choices)).astype(int), len(choices) - 1)]
-    return picks
+
+def _read(table: FileSettings, kind: Kind, folder: Path, step_minutes: int) -> MeterData | None:
+    if table.file is None:
+        return None
+    path = folder / Path(table.file.replace("\\", "/")).expanduser()
+    path = (find_path(table.file, folder) or path).resolve()
+    try:
+        stamp = (path.stat().st_mtime_ns, path.stat().st_size) if path.exists() else None
+        return _read_once(path, stamp, kind, table.meter_options, step_minutes)
+    except AmbiguousDataError as error:
+        raise AmbiguousDataError(error.cause, error.option, error.choices, kind) from None
+    except (DataError, OSError) as error:
+        raise DataError(f"{kind}.file: {error}") from None
+
+
+@lru_cache(maxsize=2)
+def _read_once(path: Path, stamp: object, kind: Kind, options: MeterOptions, step_minutes: int) -> MeterData:
+    """A study changes a case many times. `stamp` differs once the file has been edited."""
+    return meters.read_meters(path, kind=kind, options=options, step_minutes=step_minutes)
+
+
+def _extent(data: MeterData) -> str:
+    days = f"{len(data.dates):,} days from {data.dates[0]} to " if len(data.dates) > 1 else "the one day "
+    return f"Read {len(data.names):,} series in {data.unit}, on {days}{data.dates[-1]}."
+
+
+def _bundled_loads(calendar: Calendar, feeder: Feeder, settings: CaseSettings) -> tuple[Profiles, Profiles]:
+    houses, shape = household_load(), (len(feeder.load_names), settings.load.houses)
+    picks = draw_in_season(calendar.dates, calendar.splits, houses.dates, shape, settings, stream=0)
+    pool = _pool(houses, settings.days)
+    peak = typical_peak(pool, picks[calendar.splits["train"]])
+    pool = pool[settings.days.window] * (settings.load.scale * settings.load.peak / peak)
+    load_kw = Profiles(pool, picks, feeder.load_kw)
+    return load_kw, Profiles(load_kw.pool, load_kw.picks, feeder.load_kvar)
 
 
 def _pool(recorded: RecordedDays, timing: DaySettings) -> FloatArray:

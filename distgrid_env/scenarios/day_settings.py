@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
+from distgrid_env.scenarios.meters.options import MeterOptions
 from distgrid_env.schema import Section
 
 Season: TypeAlias = Literal["dec-feb", "mar-may", "jun-aug", "sep-nov"]
@@ -63,10 +64,35 @@ class SplitSettings(Section):
     seed: NonNegativeInt = 0
 
 
-class LoadSettings(Section):
+class FileSettings(MeterOptions):
+    """A meter file, and how to read it."""
+
+    file: Annotated[str, Field(min_length=1)] | None = None
+
+    @property
+    def meter_options(self) -> MeterOptions:
+        return MeterOptions.model_construct(**{key: getattr(self, key) for key in MeterOptions.model_fields})
+
+    @model_validator(mode="after")
+    def _options_have_a_file(self) -> Self:
+        for key, field in MeterOptions.model_fields.items():
+            if self.file is None and getattr(self, key) != field.default:
+                raise ValueError(f"{key} says how to read a meter file, but there is none. Add file, or remove {key}.")
+        return self
+
+
+class LoadSettings(FileSettings):
+    own_shapes: bool = False
     peak: PositiveFloat = 1.0
     houses: Annotated[int, Field(ge=1, le=100)] = 4
+    scale: PositiveFloat = 1.0
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.file is not None and self.own_shapes:
+            raise ValueError("give file or own_shapes, not both.")
+        return self
 
 
-class PvSettings(Section):
+class PvSettings(FileSettings):
     scale: PositiveFloat = 1.0

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from distgrid_env.arrays import BoolArray, ComplexArray, IntArray
+from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from distgrid_env.errors import CaseError, suggest
 from distgrid_env.feeder.edit import without_generators
 from distgrid_env.feeder.model import GROUND, Feeder, Ports
@@ -92,10 +92,19 @@ class _Site:
     replaces: str | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Plants:
+    """What stands behind each inverter, which decides the recording that it follows."""
+
+    names: tuple[str, ...]
+    is_wind: BoolArray
+    own_kw: FloatArray  # the rating of the feeder's own PV system, or NaN for an inverter that the case adds
+
+
 def place_inverters(
     feeder: Feeder, groups: Sequence[InverterGroup], pv_scale: float
-) -> tuple[Feeder, Inverters, BoolArray]:
-    """The feeder less the PV systems that become inverters, the inverters, and which of them follow the wind."""
+) -> tuple[Feeder, Inverters, Plants]:
+    """The feeder less the PV systems that become inverters, the inverters, and what feeds them."""
     connector = Connector(feeder)
     sites: list[_Site] = []
     group_of: list[InverterGroup] = []
@@ -129,7 +138,9 @@ def place_inverters(
         ports=connector.ports([site.pairs for site in sites]),
     )
     replaced = {site.replaces for site in sites if site.replaces}
-    return without_generators(feeder, replaced) if replaced else feeder, inverters, is_wind
+    ratings = dict(zip(feeder.generators.names, feeder.generators.rated_kw, strict=True))
+    plants = Plants(names, is_wind, np.array([ratings.get(site.replaces or "", np.nan) for site in sites]))
+    return without_generators(feeder, replaced) if replaced else feeder, inverters, plants
 
 
 def _sites(connector: Connector, group: InverterGroup) -> Iterator[_Site]:

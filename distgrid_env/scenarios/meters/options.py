@@ -5,9 +5,10 @@ import zoneinfo
 from collections.abc import Iterable
 from typing import Literal, TypeAlias, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import ConfigDict, Field, field_validator
 
 from distgrid_env.errors import DataError, suggest
+from distgrid_env.schema import Section
 
 Kind: TypeAlias = Literal["load", "pv"]
 UnitName: TypeAlias = Literal["kW", "W", "MW", "kWh", "Wh", "MWh", "pu", "W/m2"]
@@ -21,10 +22,10 @@ _UNIT_SPELLINGS = {name.lower(): name for name in get_args(UnitName)} | {
 }
 
 
-class MeterOptions(BaseModel):
+class MeterOptions(Section):
     """Each option is needed only where the file can be read in more than one way."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
+    model_config = ConfigDict(coerce_numbers_to_str=True)
 
     columns: tuple[str, ...] | None = Field(
         default=None, min_length=1, description="The columns or meters to read, by name or by a pattern such as home_*."
@@ -84,13 +85,14 @@ class AmbiguousDataError(DataError):
     """A file can be read in more than one way, and the field `option` of `MeterOptions` settles it.
 
     `cause` is the message without its remedy, for a caller that spells the option as a flag. `choices` are values
-    that the option might take.
+    that the option might take, and `table` is the table of a case file in which it belongs.
     """
 
-    def __init__(self, cause: str, option: str, choices: Iterable[str]) -> None:
-        self.cause, self.option, self.choices = cause, option, tuple(choices)
-        super().__init__(cause, option, self.choices)
+    def __init__(self, cause: str, option: str, choices: Iterable[str], table: Kind | None = None) -> None:
+        self.cause, self.option, self.choices, self.table = cause, option, tuple(choices), table
+        super().__init__(cause, option, self.choices, table)
 
     def __str__(self) -> str:
         shown = " or ".join(json.dumps(choice, ensure_ascii=False) for choice in self.choices[:8])
-        return f"{self.cause} Set {self.option} = {shown}{' or another' if len(self.choices) > 8 else ''}."
+        place = f" under [{self.table}] in the case file" if self.table else ""
+        return f"{self.cause} Set {self.option} = {shown}{' or another' if len(self.choices) > 8 else ''}{place}."

@@ -67,7 +67,7 @@ def _read(
         grid, meters, timeline = _read_grid(table, kind, options, findings)
     step = step_minutes or math.lcm(timeline.step_seconds, 60) // 60
     shape = (len(meters), len(timeline.dates), steps_per_day(step))
-    limits.check_limit(table.source, math.prod(shape), limits.MAX_READINGS, f"readings at {step} minutes")
+    limits.check_readings(table.source, math.prod(shape), f"readings at {step} minutes")
     values = np.empty(shape, np.float32)
     kvar = np.full(shape, np.nan, np.float32) if len(grid) > len(meters) else None
     complete = np.zeros(shape[:2], bool)
@@ -127,7 +127,7 @@ def _read_grid(
     if first is None or not len(first.lines):
         raise DataError(f"{table.source} has no rows.")
     layout = find_layout(table, first, options, findings)
-    limits.check_limit(table.source, table.rows * len(layout.values), limits.MAX_READINGS, "readings")
+    limits.check_readings(table.source, table.rows * len(layout.values), "readings")
     meters = None
     if layout.meter is None and not layout.channels:
         # The header names every series, so a missing unit is found at once and unwanted columns are never parsed.

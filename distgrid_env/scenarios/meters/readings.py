@@ -72,7 +72,7 @@ class Readings:
         for chunk in chunks:
             self._add(chunk)
             count += len(chunk.lines) * len(self._layout.values)
-            limits.check_limit(source, count, limits.MAX_READINGS, "readings or more")
+            limits.check_readings(source, count, "readings or more")
             limits.check_limit(source, len(self._keys.codes) * len(self._layout.values), limits.MAX_SERIES, "series")
         if not self._blocks:
             raise DataError(f"{source} has no row with a time stamp and a reading.")
@@ -120,7 +120,7 @@ class Readings:
     def grid(self, wanted: Sequence[int], timeline: Timeline) -> FloatArray:
         """(wanted series, days, steps), with NaN for no reading and the mean of repeated ones. Frees the rows."""
         length, width = len(timeline.dates) * timeline.steps, len(self._layout.values)
-        limits.check_limit(self._table.source, len(wanted) * length, limits.MAX_READINGS, "steps over all its meters")
+        limits.check_readings(self._table.source, len(wanted) * length, "steps over all its meters")
         row_of_series = np.full(len(self._keys.codes) * width, -1)
         row_of_series[list(wanted)] = np.arange(len(wanted))
         grid = np.full(len(wanted) * length, np.nan, np.float32)
