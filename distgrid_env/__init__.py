@@ -28,7 +28,6 @@ __all__ = [
     "Case",
     "CaseError",
     "DataError",
-    "DictActions",
     "DistgridError",
     "DistgridWarning",
     "Feeder",
@@ -48,12 +47,13 @@ __all__ = [
     "parallel_env",
     "solve_power_flow",
     "violation_bound",
+    "with_dict_actions",
 ]
 
 __getattr__ = lazy_names(
     __name__,
     {
-        "DictActions": "distgrid_env.envs.dict_actions",
+        "with_dict_actions": "distgrid_env.envs.dict_actions",
         "ObserveEstimate": "distgrid_env.envs.estimate",
         "SafetyStep": "distgrid_env.envs.safety",
         "StateEstimator": "distgrid_env.sensing.estimator",
