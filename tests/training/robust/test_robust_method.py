@@ -109,3 +109,25 @@ def test_days_that_never_vary_are_refused():
         train(
             "robust", case.with_days(load_kw=np.tile(case.feeder.load_kw, (300, 24, 1)), pv_pu=np.full((300, 24), 0.1))
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ieee13", "ieee37"])
+def test_it_is_certified_and_keeps_its_budgets_on_test_days(name):
+    case = dg.load_case(name)
+    policy = train("robust", case, certify=True)
+    statistics = dg.evaluate(policy, case)
+    assert policy.certificate.budgets == case.active_budgets
+    assert statistics.voltage_violation < case.budgets.voltage
+    assert statistics.unbalance_violation < case.budgets.unbalance
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::distgrid_env.errors.DistgridWarning")
+def test_the_jumps_of_load_model_4_do_not_spoil_the_linearisation(reference_data, tmp_path):
+    (tmp_path / "case.toml").write_text(
+        f"objective = 'import'\nfeeder.master = '{reference_data / 'feeders/epri_ckt5/Master_ckt5.dss'}'\n"
+        "inverters = [{load_share = 0.1, kw_per_load_kw = 2.0}]\n"
+        "days = {step_minutes = 60}\nlimits = {voltage_min_pu = 0.85, voltage_max_pu = 1.15}"
+    )
+    assert train("robust", tmp_path / "case.toml").details["linearisation_error"]["voltage_rms_pu"] < 0.002
