@@ -39,14 +39,19 @@ def load_feeder(name_or_path: str | os.PathLike[str]) -> Feeder:
     and writes nothing beside the file. A missing or broken file, or an element that cannot be modelled, is a
     `FeederError`. `Feeder.notes` lists what was assumed.
     """
+    return read_feeder(name_or_path, own_controls=False)
+
+
+def read_feeder(name_or_path: str | os.PathLike[str], *, own_controls: bool) -> Feeder:
+    """With `own_controls`, regulators and capacitors will follow their controls, so those are not called frozen."""
     master = _find_master(name_or_path)
     with open_engine(master) as engine:
         try:
-            feeder, cautions = _read(engine, master)
+            feeder, cautions = _read(engine, master, own_controls)
         except FeederError as error:
             raise FeederError(f"{master}: {error}") from None
     if cautions:
-        warnings.warn(f"{master.name}: {' '.join(cautions)}", DistgridWarning, stacklevel=2)
+        warnings.warn(f"{master.name}: {' '.join(cautions)}", DistgridWarning, stacklevel=3)
     return feeder
 
 
@@ -67,7 +72,7 @@ def _find_master(name_or_path: str | os.PathLike[str]) -> Path:
     raise FeederError(f"'{name_or_path}' is neither a file nor a bundled feeder. {suggest(path.name, choices)}")
 
 
-def _read(engine: Engine, master: Path) -> tuple[Feeder, list[str]]:
+def _read(engine: Engine, master: Path, own_controls: bool) -> tuple[Feeder, list[str]]:
     """The feeder, and those of its notes that deserve a warning."""
     view = CircuitView(engine.dss)
     node_names, size = view.node_names, len(view.node_names)
@@ -87,6 +92,7 @@ def _read(engine: Engine, master: Path) -> tuple[Feeder, list[str]]:
     elements += sources
     windings = read_windings(view, elements)
     frozen = regulating + (control_names(view) if engine.controls_active else [])
+    frozen = [name for name in frozen if not (own_controls and name.startswith(("regcontrol.", "capcontrol.")))]
     # These two come last, because they change the engine's circuit.
     regulators = read_regulators(view, elements, voltage)
     capacitors = read_capacitors(view, elements)

@@ -14,7 +14,7 @@ from distgrid_env.data import DATA_DIR
 from distgrid_env.errors import CaseError, FeederError, InputError, suggest
 from distgrid_env.feeder.edit import with_capacitors, with_constant_power_loads, with_taps
 from distgrid_env.feeder.model import Feeder
-from distgrid_env.feeder.reader import bundled_feeders, load_feeder
+from distgrid_env.feeder.reader import bundled_feeders, read_feeder
 from distgrid_env.scenarios.case import Case
 from distgrid_env.scenarios.compose import compose_days
 from distgrid_env.scenarios.devices import Devices
@@ -91,9 +91,10 @@ def build_case(settings: CaseSettings, *, name: str, folder: Path, source: objec
     """`source` names the settings in messages. What they share with `like` is not read or composed again."""
     try:
         same_master = like is not None and like.settings.feeder.master == settings.feeder.master
-        file_feeder = like.file_feeder if like and same_master else _open_feeder(settings.feeder.master, folder)
+        as_read = like and same_master and like.settings.devices.own_controls == settings.devices.own_controls
+        file_feeder = like.file_feeder if like and as_read else _open_feeder(settings, folder)
         feeder = _adjusted(file_feeder, settings.feeder)
-        feeder, inverters, is_wind = place_inverters(feeder, settings.inverters, settings.pv.scale)
+        feeder, inverters, plants = place_inverters(feeder, settings.inverters, settings.pv.scale)
         devices = Devices.of(feeder, settings.devices)
         place_sensors(feeder, settings.sensors)  # so that a wrong place shows now
         line_limits_a = _line_limits(feeder, settings.limits)
@@ -107,7 +108,7 @@ def build_case(settings: CaseSettings, *, name: str, folder: Path, source: objec
         elif like is not None and not changed:
             days = like.days
         else:
-            days = compose_days(settings, folder, feeder, inverters.kw, is_wind)
+            days = compose_days(settings, folder, feeder, inverters.kw, plants)
     except FeederError as error:
         raise FeederError(f"{source}: feeder: {error}") from None
     except CaseError as error:
@@ -119,10 +120,10 @@ def build_case(settings: CaseSettings, *, name: str, folder: Path, source: objec
     return Case(name, folder, settings, file_feeder, feeder, inverters, devices, line_limits_a, days, splits, given)
 
 
-def _open_feeder(master: str, folder: Path) -> Feeder:
-    if master.lower() in bundled_feeders():
-        return load_feeder(master)
-    return load_feeder(folder / Path(master.replace("\\", "/")).expanduser())
+def _open_feeder(settings: CaseSettings, folder: Path) -> Feeder:
+    master = settings.feeder.master
+    place = master if master.lower() in bundled_feeders() else folder / Path(master.replace("\\", "/")).expanduser()
+    return read_feeder(place, own_controls=settings.devices.own_controls)
 
 
 def _adjusted(feeder: Feeder, settings: FeederSettings) -> Feeder:

@@ -44,7 +44,7 @@ def test_copies_with_their_own_taps_capacitors_and_source_match_opendss(name):
 
 def follow_own_controls(master):
     """Our taps and capacitor states through two days, and OpenDSS's."""
-    case = case_on(master, own_controls=True).with_settings(days={"step_minutes": 15}, load={"peak": 1.6})
+    case = case_on(master, own_controls=True).with_settings(days={"step_minutes": 15}, load={"peak": 2.0})
     feeder, devices, ours, theirs = case.feeder, case.devices, [], []
     env = gym.make(ID, case=case).unwrapped
     for day in range(2):
@@ -87,11 +87,11 @@ def test_epris_regulators_follow_opendss_through_the_day(reference_data, master)
 @pytest.mark.parametrize(
     "control",
     [
-        "type=voltage terminal=2 ptratio=60 on=117.5 off=119.9",
+        "type=voltage terminal=2 ptratio=60 on=117 off=119.2",
         "type=current ctratio=1 on=60 off=40",
         "type=kvar on=400 off=-100",
-        "type=kvar on=5000 off=-5000 voltoverride=yes terminal=2 ptratio=60 vmin=117.5 vmax=119.9",
-        "type=pf on=0.95 off=-0.85",
+        "type=kvar on=5000 off=-5000 voltoverride=yes terminal=2 ptratio=60 vmin=117 vmax=119.2",
+        "type=pf on=0.95 off=-0.96 pctminkvar=80",
         "type=time on=8.1 off=19.9",
     ],
 )
@@ -99,7 +99,7 @@ def test_a_capacitors_own_control_switches_when_opendss_does(tmp_path, control):
     master = tmp_path / "bank.dss"
     master.write_text(
         "new circuit.bank basekv=12.47\nnew line.l bus1=sourcebus bus2=b r1=1.5 x1=4 r0=3 x0=9 c1=0 c0=0\n"
-        "new load.l bus1=b kv=12.47 kw=2000 kvar=1000\nnew capacitor.c bus1=b kv=12.47 kvar=300\n"
+        "new load.l bus1=b kv=12.47 kw=1000 kvar=500\nnew capacitor.c bus1=b kv=12.47 kvar=300\n"
         f"new capcontrol.c capacitor=c element=line.l {control} deadtime=0\n"
         "set voltagebases=[12.47]\ncalcv\nsolve\nset controlmode=off\n"
     )
