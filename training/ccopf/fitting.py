@@ -64,7 +64,18 @@ def fit_verified(
     case: Case, options: ChanceOptions, iterate: Iteration, *, seed: int, progress: Progress
 ) -> SetpointPolicy:
     sample = draw_sample(case, samples=options.samples, days=options.days, seed=seed)
-    problem = ChanceProblem(case, sample, blocks=options.blocks)
+    try:
+        return _fit(ChanceProblem(case, sample, blocks=options.blocks), iterate, options.verify, progress)
+    except InfeasibleError:
+        # An unlucky sample can put out of reach a budget that the training days as a whole allow.
+        larger = draw_sample(case, seed=seed)
+        if not options.verify or len(larger) <= len(sample):
+            raise
+    return _fit(ChanceProblem(case, larger, blocks=options.blocks), iterate, True, progress)
+
+
+def _fit(problem: ChanceProblem, iterate: Iteration, verify: bool, progress: Progress) -> SetpointPolicy:
+    case = problem.case
     budgets, targets = case.active_budgets, dict(case.active_budgets)
     missed = ""
     for attempt in range(_VERIFICATIONS):
@@ -79,7 +90,7 @@ def fit_verified(
                 raise
             raise InfeasibleError(f"{missed} A lower rate on the sample was out of reach. {error}") from None
         policy = problem.policy(solution)
-        if not options.verify:
+        if not verify:
             return policy
         statistics = evaluate(policy, case, split="train")
         rates = {kind: statistics.rate(kind) for kind in budgets}

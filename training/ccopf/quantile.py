@@ -13,9 +13,12 @@ from training.ccopf.fitting import ChanceOptions, fit_verified, inverter_budget
 from training.ccopf.margins import quantile_margins, share_between_blocks
 from training.ccopf.problem import Budgets, Candidate, ChanceProblem, Solution, allowed_count, network_budgets
 
-TOLERANCE = 2e-3  # in units of the limits: 2e-5 pu
+TOLERANCE = 2e-3  # of the objective's typical size
 MAX_ITERATIONS = 40
-_STALLS = 5
+_RESERVE = 1e-3  # of a budget
+_CUSHION = 1e-3  # in units of the limits: 1e-5 pu
+_MOST_CAUTION = 128
+_TRADING = 0.65  # blocks trade their shares of the budget by less at each iteration
 
 
 def fit(case: Case, options: ChanceOptions, *, seed: int, progress: Progress) -> Policy:
@@ -46,45 +49,68 @@ def solve(problem: ChanceProblem, budgets: Budgets, progress: Progress = silent)
 def _iterate(
     problem: ChanceProblem, targets: Budgets, kvar_limit: FloatArray, progress: Progress
 ) -> tuple[list[Candidate], bool]:
-    """Alternate OPFs and quantiles. Returns every candidate, and whether the last one is a fixed point.
+    """Alternate OPFs and quantiles. Returns every candidate, and whether they settled within the targets.
 
     The paper's update can cycle, or close in on the budget from above for ever. Here the step is halved whenever the
-    nominal values turn back without settling, and the margins carry a cushion that doubles whenever they stall.
+    nominal values swing back, and the caution doubles whenever the iteration stalls above a target.
     """
-    unit, margins = problem.limits.unit, problem.no_margins()
-    candidates: list[Candidate] = []
-    step, stalls, last_move = 1.0, 0, np.zeros(margins[:, 0].shape)
+    margins, candidates = problem.no_margins(), []
+    step, caution, last_move = 1.0, 1.0, np.zeros(margins[:, 0].shape)
     for iteration in range(MAX_ITERATIONS):
-        candidate, values = problem.attempt(margins, kvar_limit)
+        candidate, samples = problem.attempt(margins, kvar_limit)
         candidates.append(candidate)
         progress(1 - 0.8**iteration, f"iteration {iteration + 1}: voltage rate {candidate.rates['voltage']:.2%}")
-        kept = candidate.overrun(targets) <= 0
-        if iteration:
-            move = (candidate.nominal - candidates[-2].nominal) / unit
-            if np.abs(move).max() < TOLERANCE * step or iteration >= MAX_ITERATIONS - 2 * _STALLS:
-                if kept:
-                    return candidates, bool(np.abs(move).max() < TOLERANCE)
-                stalls += 1
-                if stalls > 2 * _STALLS:
-                    break
-            elif np.vdot(move, last_move) < -0.5 * np.vdot(last_move, last_move):
-                step /= 2
-            last_move = move
-        wanted = _margins(problem, candidate, values, targets) + TOLERANCE * 2.0 ** (stalls - 1) * unit
-        margins = margins + step * (wanted - margins)
+        before = candidates[max(iteration - 1, 0)]
+        settled = abs(candidate.objective - before.objective) <= TOLERANCE * problem.case.objective_scale
+        overrun = candidate.overrun(targets)
+        if settled and overrun <= 0:
+            return candidates, True
+        if iteration > 1 and overrun > max(0, 0.7 * before.overrun(targets)):
+            caution *= 2
+            if caution > _MOST_CAUTION:
+                break
+        move = (candidate.nominal - before.nominal) / problem.limits.unit
+        if iteration > 2 and np.vdot(move, last_move) < -0.5 * np.vdot(last_move, last_move):
+            step /= 2
+        last_move = move
+        favour = _shortfalls(problem, candidate) + (_TRADING**iteration * _dearness(candidate) if iteration else 0.0)
+        margins = margins + step * (_margins(problem, candidate, samples, targets, caution, favour) - margins)
     return candidates, False
 
 
-def _margins(problem: ChanceProblem, candidate: Candidate, samples: list[FloatArray], targets: Budgets) -> FloatArray:
+def _shortfalls(problem: ChanceProblem, candidate: Candidate) -> FloatArray:
+    """(blocks, series): by how many units an OPF missed its margins. Such a block needs more of the budget."""
+    limits, nominal, (below, above) = problem.limits, candidate.nominal, candidate.margins.transpose(1, 0, 2)
+    return np.maximum(limits.lower + below - nominal, nominal - limits.upper + above).clip(0) / limits.unit
+
+
+def _dearness(candidate: Candidate) -> FloatArray:
+    """(blocks, 1): the logarithm of what a block pays to avoid one more violation, against the median block.
+
+    The budget is best shared when all pay the same. In a tail, a margin removes violations in proportion to their rate.
+    """
+    prices = np.array([dispatch.prices.sum() for dispatch in candidate.dispatches])
+    paying = prices > 1e-3
+    logarithm = np.log((prices + 1e-6) / (candidate.series_rates.max(axis=1) + 1e-4))
+    return np.clip(logarithm - np.median(logarithm[paying | ~paying.any()]), -1.5, 1.5)[:, None]
+
+
+def _margins(
+    problem: ChanceProblem,
+    candidate: Candidate,
+    samples: list[FloatArray],
+    targets: Budgets,
+    caution: float,
+    favour: FloatArray,
+) -> FloatArray:
     limits, nominal = problem.limits, candidate.nominal
     for values in samples:
         values.sort(axis=1)
     failed = problem.size - sum(values.shape[1] for values in samples)
-    allowed = np.maximum(allowed_count(problem.series_budgets(targets), problem.size) - failed, 0)
-
-    # A block that could not reach its margins needs more of the budget, by as much as it fell short.
-    below, above = candidate.margins.transpose(1, 0, 2)
-    shortfall = np.maximum(limits.lower + below - nominal, nominal - limits.upper + above).clip(0) / limits.unit
-    counts = allowed[None] if problem.each_side else share_between_blocks(samples, allowed, shortfall, limits)
+    allowed = allowed_count(problem.series_budgets(targets), problem.size) - failed
+    allowed = np.maximum(allowed - (_RESERVE * caution * allowed).astype(int), 0)
+    counts = allowed[None] if problem.each_side else share_between_blocks(samples, allowed, favour, limits)
     blocks = zip(samples, nominal, counts, strict=True)
-    return np.array([quantile_margins(*block, limits, each_side=problem.each_side) for block in blocks])
+    margins = np.array([quantile_margins(*block, limits, each_side=problem.each_side) for block in blocks])
+    room = np.maximum(limits.upper - limits.lower - margins.sum(axis=1, keepdims=True), 0)
+    return margins + np.minimum(_CUSHION * caution * limits.unit, room / 2)
