@@ -13,7 +13,7 @@ from distgrid_env.sensing.layout import VOLTAGE_SPAN_PU, Field
 from distgrid_env.sensing.phasor_map import PhasorMap
 from distgrid_env.sensing.places import place_sensors
 
-_PROBE = 0.05  # the share of the nameplate powers at which full scales are found; any feeder carries it
+_PROBE = 0.05  # of the nameplate powers
 _LEAST_FULL_SCALE_A = 1.0
 _ANGLE_STEP = np.pi / 6  # phases and transformers shift by multiples of this
 _MAGNITUDE, _REAL, _IMAG = range(3)
@@ -50,9 +50,8 @@ class Sensors:
                 if share.any():
                     self._devices.append((device, index, share.T))
 
-        idle, *loaded = self._phasors(probes_v)
         largest_a = np.full(self.count, _LEAST_FULL_SCALE_A)
-        np.maximum.at(largest_a, self.owner, np.abs(idle + (np.array(loaded) - idle) / _PROBE).max(axis=0))
+        np.maximum.at(largest_a, self.owner, np.abs(self._phasors(probes_v)).max(axis=0))
         voltage_noise_pu = float(np.hypot(settings.voltage_noise_pu, case.settings.observation.voltage_noise_pu))
 
         self.fields: list[Field] = []
@@ -90,13 +89,19 @@ class Sensors:
 
 
 def _probe_voltages(case: Case) -> ComplexArray:
-    """With nothing drawn, with a little of every load, and with a little of every inverter."""
-    loads, inverters = np.array([[0.0], [_PROBE], [0.0]]), np.array([[0.0], [0.0], [_PROBE]])
-    flow = case.grid.solve(
-        load_kw=loads * case.feeder.load_kw,
-        load_kvar=loads * case.feeder.load_kvar,
-        available_kw=inverters * case.inverters.kva,
-    )
-    if not flow.converged.all():
-        raise CaseError(f"Case '{case.name}': sensors: the feeder has no solution at light load. Check its model.")
-    return flow.voltage_v
+    """The voltages with nothing drawn, with the nameplate loads, and with the inverters at their ratings.
+
+    They are extrapolated from small steps, since not every feeder has a solution at each of the three.
+    """
+    feeder = case.feeder
+    for level in (_PROBE, 0.5, 1.0):
+        loads, inverters = np.array([[level], [level + _PROBE], [level]]), np.array([[0.0], [0.0], [_PROBE]])
+        flow = case.grid.solve(
+            load_kw=loads * feeder.load_kw,
+            load_kvar=loads * feeder.load_kvar,
+            available_kw=inverters * case.inverters.kva,
+        )
+        if flow.converged[:2].all():
+            slopes = np.nan_to_num(flow.voltage_v - flow.voltage_v[0]) / _PROBE
+            return flow.voltage_v[0] - level * slopes[1] + slopes
+    raise CaseError(f"Case '{case.name}': sensors: the feeder has no power flow at any load. Check its model.")

@@ -1,7 +1,6 @@
 """From observations to actions: estimate the state, linearise the power flow there, and optimise."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,17 +15,11 @@ from policies.estimation.program import Program
 from policies.estimation.search import Search, Setting
 
 _ROUNDS, _RELAXED_ROUNDS = 14, 6
-_SLOPE_STEP, _CURVATURE_STEP = 0.01, 0.1  # of the variables, for finite differences
+_STEP = 0.01  # of the variables, for finite differences
 # A little curvature about the previous setting, so that a tie moves nothing and the taps do not hunt.
-_STEADINESS, _TAP_STEADINESS = 1e-3, 0.5
+_STEADINESS, _TAP_STEADINESS = 0.01, 0.5
 _FEWEST_SLOTS = 8
-_ROWS_AT_ONCE = 2048
-
-
-@dataclass(frozen=True, eq=False)
-class Decisions:
-    actions: FloatArray
-    feasible: BoolArray
+_FINE = 1e-10  # the tolerance of the flows behind second differences
 
 
 class Controller:
@@ -38,10 +31,10 @@ class Controller:
         self._model, self._objective = self.estimator.model, case.objective
         controls = self._controls = Controls(case, self._model)
         size = len(controls.scale)
-        self._steps = controls.moved(np.zeros((size, len(self._model.snapshot))), np.eye(size))
+        self._steps = controls.moved(np.zeros((size, len(self._model.snapshot))), _STEP * np.eye(size))
         typical = self._model.snapshot.copy()
         typical[self._model.loads] = forecast_of(case).mean.mean(axis=(0, 1))
-        probes = self._model.solve_around(typical[None], _SLOPE_STEP * self._steps)
+        probes = self._model.solve_around(typical[None], self._steps)
         if not probes.converged.all():
             raise CaseError(
                 f"Case '{case.name}' has no power flow at its mean load. Lower the load, or check the feeder."
@@ -49,20 +42,22 @@ class Controller:
         self._limits = PhasorLimits(case, budgets, probes.voltage_v)
 
         curvature, self._objective_scale = self._quadratic_model(typical)
-        self._slope_bias = _SLOPE_STEP / 2 * np.diag(curvature)
+        self._slope_bias = _STEP / 2 * np.diag(curvature)
         self._curvature = curvature + _STEADINESS * np.eye(size)
         self._curvature[controls.taps, controls.taps] += _TAP_STEADINESS
         self._programs: dict[int, Program] = {}
         self._setting = Setting(self._limits, controls.taps, 1 / controls.scale[controls.taps], self._program_for)
 
-    def decide(self, observations: FloatArray) -> Decisions:
+    def decide(self, observations: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """The actions, and which of them keep the limits as far as the estimate can tell."""
         parts, first = [], 0
         for estimate in self.estimator.in_parts(observations):
             rows = slice(first, first := first + len(estimate.point))
             available_kw = self.estimator.layout.decode(observations[rows], "available_kw").clip(min=0)
             points, feasible = self._optimise(estimate, available_kw)
             parts.append((self._controls.actions(points, available_kw), feasible))
-        return Decisions(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+        actions, feasible = map(np.concatenate, zip(*parts, strict=True))
+        return actions, feasible
 
     def _optimise(self, estimate: Estimate, available_kw: FloatArray) -> tuple[FloatArray, BoolArray]:
         """The operating points to move to, and which keep their limits. Where no search succeeds, nothing moves."""
@@ -71,11 +66,11 @@ class Controller:
         points = estimate.point.clip(*ranges)
         lowest, highest, start = (controls.variables(table) for table in (*ranges, points))
 
-        around = self._model.solve_around(points, _SLOPE_STEP * self._steps)
+        around = self._model.solve_around(points, self._steps)
         costs = self._objective(around).reshape(rows, -1) / self._objective_scale
-        gradients = (costs[:, 1:] - costs[:, :1]) / _SLOPE_STEP - self._slope_bias - start @ self._curvature
+        gradients = (costs[:, 1:] - costs[:, :1]) / _STEP - self._slope_bias - start @ self._curvature
         phasors = limits.phasors(around.voltage_v).reshape(rows, 1 + len(self._steps), -1)
-        slopes = ((phasors[:, 1:] - phasors[:, :1]) / _SLOPE_STEP).mT
+        slopes = ((phasors[:, 1:] - phasors[:, :1]) / _STEP).mT
         boxes = limits.boxes(estimate.voltage_v, estimate.error_root_v)
 
         verdicts = limits.judge(phasors[:, 0].copy(), boxes)
@@ -114,12 +109,11 @@ class Controller:
 
     def _quadratic_model(self, point: FloatArray) -> tuple[FloatArray, float]:
         """The objective's curvature, which hardly changes with the load, over a scale for it; and that scale."""
-        steps = _CURVATURE_STEP * self._steps
-        firsts = np.vstack([point, point + steps])
-        groups = np.array_split(firsts, -(-(len(firsts) ** 2) // _ROWS_AT_ONCE) if len(firsts) > 1 else 1)
-        costs = np.concatenate([self._objective(self._model.solve_around(g, steps)) for g in groups if len(g)])
-        costs = np.nan_to_num(costs.reshape(len(firsts), -1) - costs[0])
-        second = (costs[1:, 1:] - costs[1:, :1] - costs[:1, 1:]) / _CURVATURE_STEP**2
+        firsts = np.vstack([point, point + self._steps])[:, None]
+        costs = np.array([self._objective(self._model.solve_around(first, self._steps, tol=_FINE)) for first in firsts])
+        costs -= costs[0, 0]
+        second = np.nan_to_num(costs[1:, 1:] - costs[1:, :1] - costs[:1, 1:]) / _STEP**2
         sizes, directions = np.linalg.eigh(second)
-        scale = max(np.abs(costs[0]).max() / _CURVATURE_STEP, np.diag(second).max(), 1e-9)
-        return directions * (sizes.clip(min=0) / scale) @ directions.T, scale
+        scale = max(np.nan_to_num(np.abs(costs[0])).max() / _STEP, np.diag(second).max(), 1e-9)
+        # A direction that curves downwards here is one where the model is poor, so it is damped and not left flat.
+        return directions * (np.abs(sizes) / scale) @ directions.T, scale

@@ -34,7 +34,7 @@ class Verdict(NamedTuple):
 
 
 def box_factor(budget: float) -> float:
-    """The half-width of the box in standard deviations: alpha in Theorem 1 of the paper, for a confidence 1 - budget."""
+    """The half-width of a box in standard deviations: the alpha of Theorem 1, for a confidence of 1 - budget."""
     return float(-ndtri(max(budget, 1e-9) / 8))
 
 

@@ -39,6 +39,6 @@ class EstimationPolicy(Policy):
         self._infeasible_steps = 0
 
     def _act(self, observations: FloatArray) -> FloatArray:
-        decisions = self._controller.decide(observations)
-        self._infeasible_steps += int((~decisions.feasible).sum())
-        return decisions.actions
+        actions, feasible = self._controller.decide(observations)
+        self._infeasible_steps += int((~feasible).sum())
+        return actions
