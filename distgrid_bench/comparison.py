@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,8 @@ import pandas as pd
 from distgrid_bench.output import check_output, write_output
 from distgrid_bench.results import results_table
 from distgrid_bench.trial import Trial, run_method, run_policy, splits_of
-from distgrid_env import Case, InputError, load_case
+from distgrid_bench.wording import listed
+from distgrid_env import Case, DistgridWarning, InputError, load_case
 from distgrid_env.progress import Progress, portion, silent
 from distgrid_env.scenarios.loading import CaseLike
 from policies import load_policy
@@ -92,14 +95,21 @@ def compare(
     options = options or {}
     names = _method_names(methods)
     own = _own_policies(policies, names)
-    if not isinstance(seed, int) or seed < 0:
-        raise InputError(f"seed is {seed!r}. Give a whole number, 0 or more.")
+    if not isinstance(seed, Integral) or not 0 <= (seed := int(seed)) < 2**32:
+        raise InputError(f"seed is {seed!r}. Give a whole number from 0 to {2**32 - 1}.")
     progress(0.0, "reading the case")
     case = load_case(case)
-    case.days_of(only_split or "test")
+    for needed in (only_split or "test", *["calibration"] * certify):
+        case.days_of(needed)
     _check_options(options, names, case)
     files = {name: Path(policy) for name, policy in own.items() if isinstance(policy, str | os.PathLike)}
     own |= {name: load_policy(path, case) for name, path in files.items()}
+    if certify and (untested := [name for name in own if getattr(own[name], "certificate", None) is None]):
+        warnings.warn(
+            f"Only the methods trained in this run can be certified. For {listed(untested)}, go by the bound.",
+            DistgridWarning,
+            stacklevel=3,
+        )
 
     splits = (only_split,) if only_split else splits_of(case)
     trials = []

@@ -9,6 +9,9 @@ from distgrid_bench.results import baseline_of, objective_difference
 from distgrid_bench.trial import Trial
 from distgrid_bench.wording import SPLIT_WORDS, counted, listed, number, percent, round_percent
 from distgrid_env import Statistics
+from training.registry import METHODS
+
+_LEAST_CURTAILED_KWH = 0.05  # a day; less is not worth a sentence
 
 
 class Findings:
@@ -78,7 +81,17 @@ class Findings:
             return []
         nearest = self.contenders[0]
         who = f"The nearest is {nearest.name}: its" if len(self.contenders) > 1 else "Its"
-        return [f"{who} worst {self._rates(nearest)}."]
+        sentences = [f"{who} worst {self._rates(nearest)}."]
+        if any(self._only_just_fitted(trial) for trial in self.contenders):
+            sentences.append(
+                "A method that just meets the budget on its training days often misses it on new ones; "
+                "--certify fits it with room to spare."
+            )
+        return sentences
+
+    def _only_just_fitted(self, trial: Trial) -> bool:
+        fitted = _is_budgeted(trial) and "train" in trial.statistics and trial.statistics["train"].within_budget
+        return fitted and not trial.message and self.verdict(trial) != "certified"
 
     def _rates(self, trial: Trial) -> str:
         rates = [
@@ -93,6 +106,9 @@ class Findings:
         if self.baseline is not None and self.baseline is not best and math.isfinite(change):
             words += f": {abs(change):.1%} {'more' if change > 0 else 'less'} than with {_called(self.baseline, False)}"
         yield f"{words}."
+        curtailed = self.stats(best).curtailed_kwh
+        if curtailed >= _LEAST_CURTAILED_KWH:
+            yield f"It curtails {number(curtailed, digits=3)} kWh a day."
         if rivals := [trial.name for trial in self.passing[1:] if not self.difference(trial, best)[1] > 0]:
             yield f"These days cannot tell its cost from that of {listed(rivals)}."
 
@@ -119,14 +135,22 @@ class Findings:
     @cached_property
     def cautions(self) -> list[tuple[str, str]]:
         """What must not be missed, as pairs of a controller's name and a sentence."""
-        return [(trial.name, caution) for trial in self.ranked for caution in self._cautions(trial)]
+        cautions = [(trial.name, caution) for trial in self.ranked for caution in self._cautions(trial)]
+        if plainly_refused := [trial.name for trial in self.ran if self._plainly_refused(trial)]:
+            cautions.append((", ".join(plainly_refused), "Not certified: over budget on the calibration days."))
+        return cautions
+
+    def _plainly_refused(self, trial: Trial) -> bool:
+        """A baseline that misses the budget needs no paragraph of its own."""
+        trained = trial.train_seconds is not None and not _is_budgeted(trial)
+        return trained and bool(trial.message) and not trial.statistics["calibration"].within_budget
 
     def _cautions(self, trial: Trial) -> Iterator[str]:
         if trial.status != "ok":
             yield f"{trial.status.capitalize()}. {trial.message}"
             return
         stats = self.stats(trial)
-        if trial.message:
+        if trial.message and not self._plainly_refused(trial):
             yield trial.message
         if self.verdict(trial) == "certified" and not stats.within_budget:
             yield (
@@ -138,6 +162,15 @@ class Findings:
                 f"The power flow failed at {stats.failed_steps:,} of {stats.steps:,} steps of the {self.days}. "
                 "They count as violations of every limit, and are left out of the costs."
             )
+        if stats.infeasible_steps:
+            yield (
+                f"At {stats.infeasible_steps:,} of {stats.steps:,} steps its OPF found nothing within the limits, "
+                "and took the action that breaks them least."
+            )
+
+
+def _is_budgeted(trial: Trial) -> bool:
+    return trial.train_seconds is not None and METHODS[trial.name].budgeted
 
 
 def _called(trial: Trial, opens_sentence: bool = True) -> str:

@@ -12,7 +12,7 @@ from distgrid_env.evaluation.bound import paired_interval
 from distgrid_env.scenarios.splits import block_of
 
 _DIFFERENCE = ("objective_difference", "objective_difference_low", "objective_difference_high")
-_COUNTS = ("days", "steps", "failed_steps")
+_COUNTS = ("days", "steps", "failed_steps", "infeasible_steps")
 _TEXT = ("method", "split", "status", "verdict", "compared_with", "sees", "policy_file", "message")
 
 COLUMNS = (

@@ -10,7 +10,8 @@ from typing import Any, Literal
 import training
 from distgrid_env import Case, DistgridError, InfeasibleError, Statistics, evaluate
 from distgrid_env.progress import Progress, portion, silent
-from policies import Policy, certificate
+from policies import Policy
+from policies.certificate import verdict
 
 REFERENCE_METHOD = "oracle"
 """It knows what no real controller can, so it is never certified or named the best."""
@@ -62,10 +63,12 @@ def run_method(
 ) -> Trial:
     """Train a method, and evaluate it on `splits`: by default, all that have days."""
     trial = Trial(method, tuple(splits or splits_of(case)))
-    asked: dict[str, Any] = {"certify": True} if certify and method != REFERENCE_METHOD else {}
+    certify = certify and method != REFERENCE_METHOD
     start = time.perf_counter()
     try:
-        policy = training.train(method, case, options=options, seed=seed, progress=portion(progress, 0, 2), **asked)
+        policy = training.train(
+            method, case, certify=certify, options=options, seed=seed, progress=portion(progress, 0, 2)
+        )
     except Exception as error:
         return _stopped(replace(trial, train_seconds=time.perf_counter() - start), error)
     trial = replace(trial, policy=policy, train_seconds=time.perf_counter() - start)
@@ -94,15 +97,18 @@ def _evaluated(trial: Trial, case: Case, seed: int, progress: Progress) -> Trial
             statistics[split] = evaluate(policy, case, split=split, seed=seed, progress=part)
     except (Exception, SystemExit) as error:  # a user's controller may raise anything
         return _stopped(trial, error)
-    verdicts = {split: _verdict(policy, stats) for split, stats in statistics.items()}
-    refusal = policy.details.get("refusal") if isinstance(policy, Policy) else None
-    return replace(trial, statistics=statistics, verdicts=verdicts, message=str(refusal or ""))
+    verdicts = {split: verdict(policy, stats) for split, stats in statistics.items()}
+    message = "" if "certified" in verdicts.values() else _why_uncertified(policy, case)
+    return replace(trial, statistics=statistics, verdicts=verdicts, message=message)
 
 
-def _verdict(policy: Any, stats: Statistics) -> str:
-    if hasattr(certificate, "verdict"):
-        return certificate.verdict(policy, stats)
-    return "within" if stats.within_budget else "over"
+def _why_uncertified(policy: Any, case: Case) -> str:
+    """Nothing, if no certificate was ever asked for."""
+    if not isinstance(policy, Policy):
+        return ""
+    if policy.certificate is not None:
+        return f"Its certificate is void: {policy.certificate.why_void(policy, case)} since it was issued."
+    return str(policy.details.get("refusal", ""))
 
 
 def _sight_of(policy: Any, case: Case) -> str:

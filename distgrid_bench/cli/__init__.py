@@ -13,6 +13,7 @@ from typing import Annotated
 import typer
 
 from distgrid_bench.cli import commands, terminal
+from distgrid_bench.cli.interrupts import remembering_interrupts
 
 FAILED, REFUSED, INTERRUPTED = 1, 3, 130  # exit codes; a misused flag gives 2
 
@@ -63,7 +64,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with its code."""
     with terminal.plain_output():
         try:
-            build_app()(args=arguments, prog_name="distgrid")
+            with remembering_interrupts():
+                build_app()(args=arguments, prog_name="distgrid")
         except SystemExit as stop:
             if stop.code == INTERRUPTED:  # typer turns Ctrl-C into this
                 terminal.complain("Interrupted.")

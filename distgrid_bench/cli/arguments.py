@@ -7,6 +7,13 @@ from typing import Annotated, Any
 
 import typer
 
+
+def _checked_seed(seed: int) -> int:
+    if not 0 <= seed < 2**32:
+        raise typer.BadParameter(f"give a whole number from 0 to {2**32 - 1}.")
+    return seed
+
+
 CaseArgument = Annotated[
     str, typer.Argument(metavar="CASE", help="A bundled case (ieee13, ieee37, ieee123) or the path of a case file.")
 ]
@@ -16,9 +23,15 @@ FeederArgument = Annotated[
         metavar="FEEDER", help="A bundled feeder (ieee13, ieee37, ieee123, bus15) or the path of an OpenDSS master."
     ),
 ]
-Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="The seed of all that is random.")]
+Seed = Annotated[
+    int, typer.Option(metavar="N", callback=_checked_seed, help="The seed of the methods and of any noise.")
+]
 Certify = Annotated[
-    bool, typer.Option("--certify", help="Prove on the calibration days that the risk is within the budget.")
+    bool,
+    typer.Option(
+        "--certify",
+        help="Test the risk on the calibration days, tightening the method's target until it passes.",
+    ),
 ]
 
 

@@ -66,7 +66,7 @@ def _import(source: str) -> Any:
             raise PolicyError(f"There is no file {source}.")
         folder, name = file.parent, file.stem
     try:
-        with _first_on_path(folder):
+        with _first_on_path(folder, name.partition(".")[0]):
             return importlib.import_module(name)
     except (Exception, SystemExit) as error:
         if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
@@ -76,15 +76,19 @@ def _import(source: str) -> Any:
         raise PolicyError(f"Importing {source} failed: {explain(error)}") from None
 
 
+def _is_hidden(folder: Path, name: str) -> bool:
+    """Whether the folder has code of this name, and a module from elsewhere has taken the name."""
+    files = [file.resolve() for file in (folder / f"{name}.py", *(folder / name).glob("*.py")) if file.is_file()]
+    if not files or name not in sys.modules:
+        return False
+    loaded = getattr(sys.modules[name], "__file__", None)
+    return loaded is None or Path(loaded).resolve() not in files
+
+
 @contextlib.contextmanager
-def _first_on_path(folder: Path) -> Iterator[None]:
-    """Import as a script in `folder` would, even if it has a `training` or `policies` of its own."""
-    theirs = {
-        package
-        for package in _OUR_PACKAGES
-        if Path(str(sys.modules[package].__file__)).parents[1].resolve() != folder.resolve()
-        and ((folder / f"{package}.py").is_file() or any((folder / package).glob("*.py")))
-    }
+def _first_on_path(folder: Path, wanted: str) -> Iterator[None]:
+    """Import as a script in `folder` would, even where its names are taken by modules that are loaded already."""
+    theirs = {name for name in (*_OUR_PACKAGES, wanted) if _is_hidden(folder, name)}
 
     def take_out() -> dict[str, Any]:
         return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in theirs}

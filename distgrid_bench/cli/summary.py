@@ -11,6 +11,8 @@ from distgrid_bench.trial import Trial
 from distgrid_bench.wording import UNKNOWN, number, per_unit, percent, round_percent
 from distgrid_env import Statistics
 
+_MOST_ROWS = 30
+
 
 def print_comparison(comparison: Comparison) -> None:
     findings, case = Findings(comparison), comparison.case
@@ -59,10 +61,10 @@ def _cells(findings: Findings, trial: Trial) -> dict[str, str]:
 
 def _legend(findings: Findings) -> str:
     objective, stats = findings.case.objective, findings.stats(findings.ran[0])
-    words = f"Rate: the share of time out of limits, at the worst place; the budget is {findings.budget_words}."
+    words = f"Rate: share of time out of limits, at the worst place (budget {findings.budget_words})."
     if any(header.endswith("bound") for header in _cells(findings, findings.ran[0])):
-        words += f" Bound: the most that it is on new days, with {round_percent(stats.confidence)} confidence."
-    words += f" Cost: the mean {objective.name} ({objective.unit})."
+        words += f" Bound: its {round_percent(stats.confidence)} upper confidence limit for new days."
+    words += f" Cost: mean {objective.name} ({objective.unit})."
     if any(trial.is_reference for trial in findings.ran):
         words += " *A reference with perfect knowledge, not a controller that can be built."
     return words
@@ -87,5 +89,10 @@ def print_worst_nodes(stats: Statistics) -> None:
 
 
 def print_frame(table: pd.DataFrame) -> None:
-    """Any table, folded into blocks of columns that fit the terminal."""
-    say(table.to_string(line_width=console().width, na_rep=UNKNOWN, float_format=number))
+    """Any table, folded into blocks of columns that fit the terminal. A long one loses its middle rows."""
+    numbered = table.set_axis(range(1, len(table) + 1))
+    say(
+        numbered.to_string(
+            line_width=console().width, max_rows=_MOST_ROWS, min_rows=10, na_rep=UNKNOWN, float_format="{:.4g}".format
+        )
+    )

@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from distgrid_bench.cli.interrupts import raise_if_interrupted
+
 if TYPE_CHECKING:
     from rich.console import Console
 
@@ -83,8 +85,13 @@ def progress_bar() -> Iterator[Progress]:
         disable=not screen.is_terminal,
     ) as bar:
         task = bar.add_task("starting", total=1.0)
-        # A bar that reaches its total stops its clock, though the report may still be to write.
-        yield lambda fraction, text: bar.update(task, completed=min(fraction, 0.99), description=text)
+
+        def report(fraction: float, text: str) -> None:
+            raise_if_interrupted()
+            # A bar that reaches its total stops its clock, though the report may still be to write.
+            bar.update(task, completed=min(fraction, 0.99), description=text)
+
+        yield report
 
 
 @contextlib.contextmanager

@@ -18,11 +18,12 @@ from distgrid_env.scenarios.day_settings import clock_of
 WIDTH_INCHES = 10.0
 MOST_NAMED_NODES = 48
 _MOST_BARS = 120
+_INK = "#1c2430"
 _KEPT, _BROKEN, _REFERENCE = COLOURS[0], COLOURS[1], COLOURS[-1]
 
 
 def risk_against_cost(findings: Findings) -> Figure:
-    """A panel for each budget that any controller comes near."""
+    """A panel for each kind of limit that has a budget and is ever broken."""
     kinds = [kind for kind in findings.budgets if any(findings.stats(trial).rate(kind) for trial in findings.ran)] or [
         "voltage"
     ]
@@ -44,7 +45,16 @@ def _risk_panel(panel: Axes, findings: Findings, kind: str) -> list[tuple[str, f
         colour = _REFERENCE if trial.is_reference else _KEPT if stats.within_budget else _BROKEN
         marker = "D" if findings.verdict(trial) == "certified" else "o" if stats.within_budget else "X"
         panel.plot([cost, cost], [rate, top], color=colour, linewidth=1, marker="_", markevery=[1])
-        panel.plot(cost, rate, marker, color=colour, markersize=8, markeredgecolor="white", zorder=4, clip_on=False)
+        panel.plot(
+            cost,
+            rate,
+            marker,
+            color=colour,
+            markersize=8 if marker == "D" else 9.5,
+            markeredgecolor="white",
+            zorder=4,
+            clip_on=False,
+        )
         points.append((trial.name, cost, rate, top))
     highest = max(budget, 1e-3, *(top for *_, top in points))
     panel.axhspan(0, budget, color=_KEPT, alpha=0.06, linewidth=0)
@@ -53,7 +63,7 @@ def _risk_panel(panel: Axes, findings: Findings, kind: str) -> list[tuple[str, f
     panel.text(1.005, budget, f"budget\n{round_percent(budget)}", transform=side, va="center", color=GUIDE, size=9)
     panel.margins(x=0.12)
     panel.set_ylim(-0.04 * highest, 1.1 * highest)
-    panel.yaxis.set_major_formatter(PercentFormatter(1))
+    panel.yaxis.set_major_formatter(lambda rate, _: round_percent(round(rate, 9) + 0.0))
     panel.ticklabel_format(axis="x", useOffset=False)
     panel.set(xlabel=f"Cost: mean {objective.name} ({objective.unit})", ylabel=f"Violation rate: {kind}")
     return points
@@ -80,7 +90,7 @@ def voltage_ranges(findings: Findings) -> Figure:
         panel.plot(
             bars["place"],
             bars["mean_pu"],
-            color="white",
+            color=_INK,
             linestyle="" if named else "-",
             lw=1,
             marker="_" if named else "",

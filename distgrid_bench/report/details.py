@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from distgrid_bench.trial import Trial
-from distgrid_bench.wording import number
+from distgrid_bench.wording import listed, number, percent
 from policies import Policy
 from training.registry import METHODS
 
 _LONGEST_LIST = 8
 _MOST_KEYS = 16
-_SHOWN_ELSEWHERE = ("options", "seed", "refusal", "history")
+_NOT_FACTS = ("options", "seed", "history", "candidates")
 
 
 def summary_of(trial: Trial) -> str:
@@ -36,7 +36,13 @@ def options_of(trial: Trial) -> str:
 
 def facts_of(trial: Trial) -> list[tuple[str, str]]:
     """Names and values. Histories and long tables stay in the policy's file."""
-    return list(_flattened({key: value for key, value in _record(trial).items() if key not in _SHOWN_ELSEWHERE}, ""))
+    record = _record(trial)
+    facts = list(_flattened({key: value for key, value in record.items() if key not in _NOT_FACTS}, ""))
+    if trial.train_seconds is not None:  # a file from elsewhere may hold anything under this key
+        for candidate in record.get("candidates", ()):
+            targets = listed(f"{percent(target)} for {kind}" for kind, target in candidate["targets"].items())
+            facts.append((f"candidate fitted to {targets}", candidate["outcome"]))
+    return facts
 
 
 def _record(trial: Trial) -> Mapping[str, Any]:

@@ -22,6 +22,7 @@ def render_report(comparison: Comparison, *, command: str) -> str:
         split_words=SPLIT_WORDS,
         figures={name: inline(draw(findings)) for name, draw in drawn.items() if findings.ran},
         nodes_named=len(case.feeder.customers.names) <= charts.MOST_NAMED_NODES,
+        switching=any(findings.stats(trial).switches for trial in findings.ran),
         details=details,
         command=command,
         seed=comparison.seed,

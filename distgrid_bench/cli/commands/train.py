@@ -40,10 +40,9 @@ def command(
         check_writable(out, folder=False, unless=case)
         # The form that bench takes, METHOD.KEY=VALUE, means the same here.
         options = parse_options([text.removeprefix(f"{method}.") for text in option or []], example="category=A")
-        asked = {"certify": True} if certify else {}
-        policy = training.train(method, case, options=options, seed=seed, progress=progress, **asked)
+        policy = training.train(method, case, certify=certify, options=options, seed=seed, progress=progress)
     if certify and policy.certificate is None:
-        complain(f"Not certified: {policy.details['refusal']}")
+        complain(policy.details["refusal"])
         complain(f"{out} was not written. Leave out --certify to save the policy without a certificate.")
         raise typer.Exit(REFUSED)
     policy.save(out)
