@@ -55,7 +55,7 @@ _CONSTANT = _Shape(np.array([24.0]), regular=True, actual=False, points=(np.ones
 
 
 def read_own_shapes(feeder: Feeder, step_minutes: int) -> OwnShapes:
-    """Each load's yearly shape, or else its daily one. As in OpenDSS, shorter shapes repeat and fixed loads have none."""
+    """Each load's yearly shape, or else its daily one. As in OpenDSS, short shapes repeat and fixed loads have none."""
     with open_engine(feeder.master) as engine:
         load, used = engine.circuit.Loads, []
         for name in feeder.load_names:

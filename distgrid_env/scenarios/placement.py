@@ -40,7 +40,7 @@ class Connector:
         self._partner = dict(feeder.customers.nodes.tolist())
 
     def pairs(self, place: str) -> IntArray:
-        """One phase connects to its neutral, two to each other, and three in wye, or in delta where there is no ground."""
+        """One phase connects to its neutral, two to each other, and three in wye, or in delta if there is no ground."""
         bus, *numbers = place.lower().strip().split(".")
         if f"{bus}.1" not in self._node:
             select([bus], self.feeder.bus_names, "bus")

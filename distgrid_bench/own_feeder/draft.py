@@ -1,0 +1,155 @@
+"""Choose the settings of a first case on a user's feeder, and write its file."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distgrid_bench.own_feeder.case_text import case_text
+from distgrid_bench.own_feeder.trials import settled, without_control
+from distgrid_bench.staging import check_writable
+from distgrid_env.envs.own_controls import OwnControls
+from distgrid_env.errors import CaseError, InputError
+from distgrid_env.feeder.model import Feeder
+from distgrid_env.feeder.reader import BUNDLED, load_feeder
+from distgrid_env.files import replacing
+from distgrid_env.scenarios.case import Case
+from distgrid_env.scenarios.loading import _merged as merged
+from distgrid_env.scenarios.loading import build_case, load_case
+from distgrid_env.scenarios.settings import FORMAT_VERSION, CaseSettings
+from distgrid_env.schema import validate
+
+_PLACES = {"buses", "loads", "load_share", "pv_systems"}
+_TYPICAL_STEPS = 33
+_SIZES = (1.0, 1.5, 2.0, 3.0)  # PV per kW of load, within what customers install
+
+
+def write_case(master: str, out: Path, changes: Mapping[str, Any], *, force: bool) -> tuple[Case, list[str]]:
+    """Write `out` once it is known to load, and return its case and the choices that were made.
+
+    `changes` holds keys of the case file, with paths relative to the working directory. They overrule any choice.
+    """
+    if out.suffix.lower() == ".dss":
+        raise InputError(f"Cannot write {out}: a case is a TOML file. Name it like case.toml.")
+    check_writable(out, folder=False)
+    if os.path.lexists(out) and not force:
+        raise InputError(f"{out} exists already. Choose another --out, or add --force to replace it.")
+    feeder = load_feeder(master)
+    data, choices = _first_draft(feeder, changes), []
+    settings = validate(CaseSettings, data, source="The new case", error=CaseError)
+    paths = [(data[name], "file") for name in ("load", "pv") if getattr(settings, name).file]
+    paths += [(data["feeder"], "master")] * (feeder.master.parent != BUNDLED)
+    for table, key in paths:
+        check_writable(out, folder=False, unless=Path(str(table[key])).expanduser())
+
+    case = build_case(settings, name=out.stem, folder=Path.cwd(), source="The new case")
+    if "peak" not in changes.get("load", {}) and (peak := _peak_within_snapshot(case)):
+        data.setdefault("load", {})["peak"] = peak
+        case = case.with_settings(load={"peak": peak})
+        choices.append(f"The loads peak together, so load.peak = {peak} keeps their sum within the feeder's own load.")
+    if case.devices.automatic and (obstacle := _obstacle_to_own_controls(case)):
+        data["devices"]["own_controls"] = False
+        case = case.with_settings(devices={"own_controls": False})
+        choices.append(f"Regulators and capacitors stay as they are at the file's own load. {obstacle}")
+    if "kw_per_load_kw" in data["inverters"][0].keys() - changes.get("inverters", {}).keys():
+        case, choice = _sized_to_need_control(case)
+        data["inverters"][0]["kw_per_load_kw"] = case.settings.inverters[0].kw_per_load_kw
+        choices.append(choice)
+    if case.devices.automatic:
+        data["feeder"].update(merged(_typical_positions(case), data["feeder"]))
+        choices.append("Regulators and capacitors follow their controls, from positions typical of the training days.")
+
+    for table, key in paths:
+        table[key] = _relative(table[key], out.absolute().parent)
+    with replacing(out) as scratch:
+        try:
+            scratch.write_text(case_text(data), encoding="utf-8", newline="\n")
+        except UnicodeEncodeError as error:
+            raise InputError("A file's path is not valid Unicode, so a case cannot name it. Rename it.") from error
+        return load_case(scratch), choices
+
+
+def _first_draft(feeder: Feeder, changes: Mapping[str, Any]) -> dict[str, Any]:
+    asked = changes.get("inverters", {})
+    own = feeder.generators
+    systems = sum(name.startswith("pvsystem.") and kw > 0 for name, kw in zip(own.names, own.rated_kw, strict=True))
+    group: dict[str, Any] = {}
+    if not _PLACES & asked.keys():
+        group = {"pv_systems": "all"} if systems else {"load_share": 0.5}
+    if "load_share" in (group | dict(asked)):
+        group = {"load_share": 0.5, "seed": 0} | ({} if "kw" in asked else {"kw_per_load_kw": 1.0})
+    controlled = any(device.control is not None for device in (*feeder.regulators, *feeder.capacitors))
+    data = {
+        "format_version": FORMAT_VERSION,
+        "objective": "losses",
+        "feeder": {"master": feeder.name if feeder.master.parent == BUNDLED else str(feeder.master)},
+        "inverters": [group],
+        "load": {"scale": 1.0},
+        "pv": {"scale": 1.0},
+        "days": {"step_minutes": 15},
+        **({"devices": {"own_controls": True}} if controlled else {}),
+        "limits": {"voltage_min_pu": 0.95, "voltage_max_pu": 1.05},
+        "budgets": {"voltage": 0.05},
+    }
+    return merged(data, changes)
+
+
+def _peak_within_snapshot(case: Case) -> float | None:
+    """A few meters have none of the diversity of many homes, and would take the feeder far beyond its peak load."""
+
+    def highest(case: Case) -> float:
+        return max(batch.load_kw.sum(axis=1).max() for batch in case.batches("train")) / case.settings.load.scale
+
+    snapshot_kw = case.feeder.load_kw.sum()
+    if case.settings.load.file is None or not 0 < snapshot_kw < (highest_kw := highest(case)):
+        return None
+    peak = max(math.floor(100 * snapshot_kw / highest_kw) / 100, 0.01)
+    # Meters that are matched by name do not follow load.peak, and are the user's word on the load.
+    return peak if highest(case.with_settings(load={"peak": peak})) <= 1.001 * snapshot_kw else None
+
+
+def _obstacle_to_own_controls(case: Case) -> str | None:
+    try:
+        OwnControls(case)
+    except CaseError as error:
+        return str(error)
+    return None
+
+
+def _sized_to_need_control(case: Case) -> tuple[Case, str]:
+    """A comparison tells little where doing nothing keeps the budget. Twice the budget allows for the few days."""
+    sizes = ", ".join(f"{size:g}" for size in _SIZES)
+    for size in _SIZES:
+        sized = case.with_settings(inverters={"kw_per_load_kw": size})
+        if without_control(sized).voltage_violation > 2 * case.budgets.voltage:
+            why = f"the least of {sizes} at which no control was out of limits for twice the budget"
+            return sized, f"Each inverter has {size:g} times its load's kW: {why}, on a few training days."
+    return (
+        sized,
+        f"Each inverter has {size:g} times its load's kW, the most of {sizes}. Even so, little control is needed.",
+    )
+
+
+def _typical_positions(case: Case) -> dict[str, Any]:
+    """Methods are fitted with taps frozen, and the file's suit its peak: too high for nearly all of the day."""
+    state, _ = settled(case, case.conditions("train", samples=_TYPICAL_STEPS))
+    taps = zip(case.devices.all_regulators, np.median(state.taps, axis=0).tolist(), strict=True)
+    banks = zip(case.devices.all_capacitors, (np.median(state.closed, axis=0) > 0.5).tolist(), strict=True)
+    positions = {
+        "taps": {regulator.name: round(tap) for regulator, tap in taps},
+        "capacitors": {bank.name: closed for bank, closed in banks if closed != bank.closed},
+    }
+    return {key: table for key, table in positions.items() if table}
+
+
+def _relative(file: str, folder: Path) -> str:
+    path = Path(str(file)).expanduser().absolute()
+    path = path.parent.resolve() / path.name  # a linked master still finds its parts beside the link
+    try:
+        relative = Path(os.path.relpath(path, folder.resolve())).as_posix()
+    except ValueError:  # another drive
+        return path.as_posix()
+    return relative if path.suffix else f"./{relative}"  # not to be taken for a bundled name
