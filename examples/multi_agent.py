@@ -14,7 +14,7 @@ def idle(agent, observation):
 
 
 def droop(agent, observation):
-    """Inject when the voltage is low. A voltage entry is (pu - 1) / 0.05, and an action is a share of the kvar limit."""
+    """Inject when the voltage is low. A voltage entry is (pu - 1) / 0.05, and an action a share of the kvar limit."""
     voltages = [name.startswith("inverter_voltage_pu") for name in env.observation_names[agent]]
     return np.clip(-0.5 * observation[voltages], -1, 1)
 

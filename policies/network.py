@@ -128,7 +128,7 @@ class NetworkPolicy(Policy):
                 f"Policy '{self.method}' was prepared for observations of {self._width} entries, but got shape "
                 f"{observations.shape[1:]}. Prepare it with the environment's own case: env.unwrapped.case."
             )
-        values = observations[:, self._columns] * self._gain + self._offset
+        values: FloatArray = observations[:, self._columns] * self._gain + self._offset
         for layer in self.layers[:-1]:
             values = _FUNCTIONS[self.activation](values @ layer.weight.T + layer.bias)
         return _FUNCTIONS[self.squashing](values @ self.layers[-1].weight.T + self.layers[-1].bias)

@@ -61,7 +61,8 @@ class FeederPicture:
         highest, lowest = np.full((2, len(self.case.feeder.bus_names)), np.nan)
         np.fmax.at(highest, self._customer_bus, self._voltage_pu)
         np.fmin.at(lowest, self._customer_bus, self._voltage_pu)
-        return self._figure.show(title, np.where(highest - middle > middle - lowest, highest, lowest), self._series)
+        worst: Any = np.where(highest - middle > middle - lowest, highest, lowest)
+        return self._figure.show(title, worst, self._series)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_figure": None}
@@ -104,15 +105,17 @@ class _Figure:
         axes.set_axis_off()
         axes.set_aspect("equal", adjustable="datalim")
         xy = bus_positions(feeder)
+        x, y = xy.T
         size = float(np.clip(4000 / len(xy), 2, 110))
         axes.add_collection(LineCollection(list(xy[feeder.bus_links]), colors=_GREY, linewidths=1, zorder=0))
         colours = colormaps["coolwarm"].with_extremes(bad=_GREY, under="#00004d", over="#4d0000")
         self._colours = ScalarMappable(Normalize(low, high), colours)
-        self._buses = axes.scatter(*xy.T, s=size, linewidths=0)
+        self._buses: Any = axes.scatter(x, y, s=size, linewidths=0)
         inverters = np.unique(feeder.node_bus[case.inverters.ports.nodes.max(axis=1)])
-        rings = {"facecolors": "none", "edgecolors": "black", "linewidths": min(0.8, size / 20)}
-        axes.scatter(*xy[inverters].T, s=2 * size, label="inverter", **rings)
-        axes.scatter(*xy[feeder.source_buses].T, s=max(size, 30), marker="s", color="black", label="source")
+        rings: dict[str, Any] = {"facecolors": "none", "edgecolors": "black", "linewidths": min(0.8, size / 20)}
+        axes.scatter(x[inverters], y[inverters], s=2 * size, label="inverter", **rings)
+        sources = feeder.source_buses
+        axes.scatter(x[sources], y[sources], s=max(size, 30), marker="s", color="black", label="source")
         figure.legend(loc="upper right", bbox_to_anchor=(0.53, 1), ncols=2, frameon=False, fontsize=9)
         bar = figure.add_axes((0.06, 0.1, 0.41, 0.03))
         label = "voltage (pu) of each bus's worst phase; dark is out of limits"
@@ -132,5 +135,5 @@ class _Figure:
 
 def _covering(values: FloatArray, low: float, high: float) -> tuple[float, float]:
     """A range that only ever widens in a day, so that a video does not jitter."""
-    low, high = np.nanmin(values, initial=low), np.nanmax(values, initial=high)
+    low, high = float(np.nanmin(values, initial=low)), float(np.nanmax(values, initial=high))
     return low - 0.08 * (high - low), high + 0.08 * (high - low)

@@ -43,6 +43,6 @@ class _VectorSafetyStep(VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        # A step that only resets has no cost. Where the reset shares a step with the day's last, that one's is set aside.
+        # A step that only resets has no cost. Under same-step resets, a day's last cost is in final_info.
         costs = info.get("final_info", {}).get(self._key, 0.0) + info.get(self._key, np.zeros(self.num_envs))
         return observations, rewards, costs, terminated, truncated, info

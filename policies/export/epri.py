@@ -44,8 +44,11 @@ def _rows(unit: Unit) -> dict[str, str | float]:
         "NP_VA_MAX": 1000 * unit.kva,
         "NP_Q_MAX_INJ": 1000 * unit.kvar_max,
         "NP_Q_MAX_ABS": 1000 * unit.kvar_max,
+        "NP_P_MAX_CHARGE": 0,
+        "NP_APPARENT_POWER_CHARGE_MAX": 0,
         "NP_AC_V_NOM": unit.nominal_v,
         "NP_NORMAL_OP_CAT": "CAT_B" if round(unit.kvar_max / unit.kva, 9) >= _CATEGORY_B_KVAR_PU else "CAT_A",
+        "NP_ABNORMAL_OP_CAT": "CAT_III",  # OpenDER runs only with a category to take its trip settings from
         "NP_Q_CAPABILITY_LOW_P": "SAME" if unit.night_vars else "REDUCED",
     }
     modes = {

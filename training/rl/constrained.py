@@ -38,7 +38,7 @@ class PenalisedEnv(VecEnvWrapper):
         self.case, self.penalty = case, LagrangianPenalty(case)
         self._env, self.neutral_action = env, env.envs.simulator.actions.neutral
         env.seed(seed)
-        seen = [env.reset()]
+        seen: list[Any] = [env.reset()]
         noise = np.random.default_rng(seed).normal(
             0, EXPLORATION, (case.days.steps, num_envs, self.neutral_action.size)
         )

@@ -38,5 +38,7 @@ def fit(case: Case, options: SacOptions, *, seed: int, progress: Progress) -> Po
             seed=seed,
             device="cpu",
         )
+        model.actor.log_std.weight.data *= 0.01
+        model.actor.log_std.bias.data[:] = math.log(EXPLORATION)
         layers = [*model.actor.latent_pi, model.actor.mu]
         return learn(model, env, layers, activation="relu", squashing="tanh", steps=options.steps, progress=progress)
