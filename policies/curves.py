@@ -51,6 +51,7 @@ class CurvePolicy(ScheduledPolicy):
 
     @model_validator(mode="after")
     def _within_the_standard(self) -> Self:
+        ranges: tuple[tuple[FloatArray | float, float], ...]
         ranges = (REFERENCE_RANGE, (0, MAX_DEADBAND), (self.deadband_pu + MIN_RAMP, MAX_SATURATION), (0, 1))
         for name, (low, high) in zip(CURVE_PARAMETERS, ranges, strict=True):
             values = getattr(self, name)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 from numpy.typing import NDArray
 
 from distgrid_env.arrays import FloatArray, IntArray
@@ -32,7 +32,7 @@ class Episodes:
         self.observation_names = self.simulator.observer.layout.names
         self.action_names = self.simulator.actions.names
 
-    def _spaces(self) -> tuple[Box, Box]:
+    def _spaces(self) -> tuple[Space[Any], Space[Any]]:
         """Of one copy's observation and action."""
         return (
             Box(-BOUND, BOUND, (len(self.observation_names),), np.float32),

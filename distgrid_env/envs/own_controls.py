@@ -62,12 +62,12 @@ def _across(voltage: ComplexArray, pairs: IntArray) -> ComplexArray:
 
 
 def _tap_move(regulator: Regulator, position: FloatArray, voltage: ComplexArray) -> tuple[FloatArray, FloatArray]:
-    """The positions that each copy's control moves in this round, and its delay. `RegulatorControl` has the rule."""
+    """The positions that each copy's control moves in this round, and its delay. See `RegulatorControl`."""
     control = regulator.control
     assert control is not None
     ratio, rows = 1 + position * regulator.step, np.arange(len(position))
     terminal_v = voltage[:, regulator.nodes]
-    terminal_a = np.einsum("rij,rj->ri", regulator.admittance(ratio[:, None, None]), terminal_v)
+    terminal_a = (regulator.admittance(ratio[:, None, None]) @ terminal_v[:, :, None])[:, :, 0]
     sensed = _across(voltage, control.sensed_nodes) / control.sensed_ratio
     phase = (np.argmax if control.phase_rule == "max" else np.argmin)(np.abs(sensed), axis=1)
     sensed_v, sensed_a = sensed[rows, phase], terminal_a[rows, control.current_rows[phase]] / control.ct_rating_a
@@ -118,9 +118,7 @@ def _switch_move(
         factor = np.abs(power_kva.real) / np.maximum(np.abs(power_kva), 1e-12)
         factor = np.where(power_kva.imag < 0, 2 - factor, factor)
         on, off = (setting if setting >= 0 else 2 + setting for setting in (control.on, control.off))
-        bank_v = voltage[:, capacitor.nodes]
-        bank_kvar = -(bank_v * (bank_v @ capacitor.admittance.T).conj()).imag.sum(axis=1) / 1000
-        closes, opens = (factor < on) & (power_kva.imag > control.min_kvar_share * bank_kvar), factor > off
+        closes, opens = (factor < on) & (power_kva.imag > control.min_kvar), factor > off
     else:
         amperes = getattr(np, control.current_rule)(np.abs(current[:, control.current_phases]), axis=1)
         reading = power_kva.imag if control.kind == "kvar" else amperes / control.ct_ratio

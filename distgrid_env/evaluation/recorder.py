@@ -21,7 +21,7 @@ class Recorder:
         self.day_sums = np.zeros((len(case.days), SOLVED + 1))
         self.time_sums = np.zeros((case.days.steps, SOLVED + 1))
         self._day_counts = np.zeros((len(case.days), self.counter.lower.size), dtype=np.int64)
-        self._day = np.zeros(0, dtype=np.int64)
+        self._day: IntArray = np.zeros(0, dtype=np.int64)
         self._streams = np.zeros((0, 2, self.counter.lower.size), dtype=np.int64)
 
     def add(self, outcome: Outcome) -> None:

@@ -159,7 +159,14 @@ def _regulator_control(view: CircuitView, name: str, element: Element, voltage: 
 def _capacitor_control(view: CircuitView, name: str, monitored: Element) -> CapacitorControl:
     bank, control = view.circuit.Capacitors, view.circuit.CapControls
     bank.Name = view.text("capacitor")
-    count, delta, steps = view.element.NumPhases, bank.IsDelta, bank.NumSteps
+    count, delta, steps, bank_kvar = (
+        view.element.NumPhases,
+        bank.IsDelta,
+        bank.NumSteps,
+        view.element.NumPhases,
+        bank.IsDelta,
+        bank.kvar,
+    )
     control.Name = name
     kind = _CAPACITOR_KINDS[control.Mode]
     terminal = min(int(view.number("terminal")), len(monitored.nodes)) - 1
@@ -187,7 +194,7 @@ def _capacitor_control(view: CircuitView, name: str, monitored: Element) -> Capa
         current_phases=current_phases,
         current_rule=current_rule,
         override_v=(control.Vmin, control.Vmax) if override else None,
-        min_kvar_share=view.number("pctminkvar") / 100,
+        min_kvar=view.number("pctminkvar") / 100 * bank_kvar,
         steps=steps,
         on_delay_s=control.Delay,
         off_delay_s=control.DelayOff,

@@ -5,7 +5,7 @@ Below, v is the vector of node voltages with a zero appended for ground, and a p
 
 from dataclasses import dataclass
 
-from distgrid_env.arrays import ComplexArray, IntArray
+from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Regulator:
     def position(self) -> int:
         return round((self.ratio - 1) / self.step)
 
-    def admittance(self, ratio: float) -> ComplexArray:
+    def admittance(self, ratio: FloatArray | float) -> ComplexArray:
         """The primitive matrix, which is exactly quadratic in the inverse of the ratio."""
         return self.terms[0] + self.terms[1] / ratio + self.terms[2] / ratio**2
 
@@ -100,7 +100,7 @@ class CapacitorControl:
     | "time" | the hour of the day | from `on` | from `off` |
     | "follow" | a signal that is not copied here | | |
 
-    A "pf" control closes only where the kvar is above `min_kvar_share` of the bank's. Except on a "voltage" control,
+    A "pf" control closes only where the kvar is above `min_kvar`. Except on a "voltage" control,
     `override_v` comes first: the bank closes where the voltage reading is below it, and opens where above.
     """
 
@@ -120,7 +120,7 @@ class CapacitorControl:
     current_phases: IntArray
     current_rule: str
     override_v: tuple[float, float] | None
-    min_kvar_share: float
+    min_kvar: float
     steps: int  # OpenDSS switches one step of the bank at a time
     on_delay_s: float
     off_delay_s: float

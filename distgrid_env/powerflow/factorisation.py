@@ -97,7 +97,7 @@ def _triangular_factors(feeder: Feeder, matrix: csr_array) -> tuple[csr_array, c
 
 
 def _dependants(pattern: csr_array, needed: BoolArray) -> tuple[BoolArray, IntArray]:
-    """From an upper triangular pattern: the slots that the needed ones depend on, and each slot's height in the tree."""
+    """From an upper triangular pattern: the slots that the needed ones depend on, and each one's height."""
     reached, height = needed.tolist(), [0] * needed.size
     columns, starts = pattern.indices.tolist(), pattern.indptr.tolist()
     for slot in range(needed.size):

@@ -43,7 +43,8 @@ class Grid:
         self.feeder, self.inverters = feeder, inverters
         self.regulators, self.capacitors = tuple(regulators), tuple(capacitors)
         anchored = AnchoredPorts.of(feeder, inverters, batteries)
-        switched = np.concatenate([[GROUND], *(device.nodes for device in (*self.regulators, *self.capacitors))])
+        self._switched_nodes = [r.nodes for r in self.regulators] + [c.nodes for c in self.capacitors]
+        switched = np.concatenate([[GROUND], *self._switched_nodes])
         self.factorisation = factorise(feeder, anchored.admittance, anchored.nodes, switched)
         self.ports = anchored.table(self.factorisation)
         self.pairs = anchored.pairs(self.factorisation, dense=dense)
@@ -149,9 +150,9 @@ class Grid:
             capacitor.admittance * (closed[:, index, None, None] - float(capacitor.closed))
             for index, capacitor in enumerate(self.capacitors)
         ]
-        for device, change in zip((*self.regulators, *self.capacitors), changes, strict=True):
-            at = self.factorisation.node_slots[device.nodes] - factors.switched
-            np.add.at(block, (slice(None), at[:, None], at), change)
+        for nodes, change in zip(self._switched_nodes, changes, strict=True):
+            at = self.factorisation.node_slots[nodes] - factors.switched
+            np.add.at(block, np.ix_(np.arange(len(block)), at, at), change)
         return _flat_inverse(block[:, :size, :size])
 
     def scratch(self) -> Scratch:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
-from distgrid_env.arrays import ComplexArray, IntArray
+from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 from distgrid_env.errors import FeederError
 from distgrid_env.feeder.laws import CONSTANT_POWER
 from distgrid_env.feeder.model import Feeder, Ports
@@ -52,7 +52,7 @@ class AnchoredPorts:
 
         # Currents at scattered angles, so that those into a floating neutral cannot cancel.
         probe = np.abs(rated) * base_v * np.exp(1j * np.arange(len(nodes)) ** 2)
-        moved_pu = np.abs(across @ solve_live(feeder, with_shunts(1e-6 * rated), across.T @ probe)) / base_v
+        moved_pu = np.abs(across @ solve_live(feeder, with_shunts(rated * (1e-6 + 0j)), across.T @ probe)) / base_v
         anchor = np.where(moved_pu > _WEAK_PU, rated, 0)
         return cls(feeder, inverters, groups, nodes, anchor, with_shunts(anchor))
 
@@ -103,7 +103,7 @@ class AnchoredPorts:
         )
 
 
-def _siemens_per_kw(ports: Ports) -> ComplexArray:
+def _siemens_per_kw(ports: Ports) -> FloatArray:
     return 1e3 / (np.bincount(ports.owner)[ports.owner] * ports.base_v**2)
 
 

@@ -73,7 +73,7 @@ def follow_own_controls(master):
 def test_the_feeders_own_regulators_follow_opendss_through_the_day(name):
     ours, theirs = follow_own_controls(name)
     print(f"{name}: {np.abs(ours - theirs).max():g} steps at most, {np.mean(ours != theirs):.2%} of taps differ")
-    assert np.ptp(theirs, axis=0).max() >= 4
+    assert np.ptp(theirs, axis=0).max() >= 3  # so that standing still would fail
     assert np.abs(ours - theirs).max() <= 1
 
 
