@@ -55,13 +55,23 @@ class Candidate:
         """The largest foretold bound, as a share of its budget."""
         return max(outlook.bound_with(1.0) / outlook.budget for outlook in self.outlooks.values())
 
-    def targets_that_pass(self, deviations: float) -> Targets | None:
+    def targets_that_pass(self, deviations: float, first: "Candidate") -> Targets | None:
         """None if this candidate will do. A target that did not bind is cut from the rate that it gave."""
         shares = {kind: outlook.share_that_passes(deviations) for kind, outlook in self.outlooks.items()}
         if min(shares.values()) > _WORTH_A_FIT:
             return None
-        cuts = {kind: share * min(self.targets[kind], self.outlooks[kind].rate) for kind, share in shares.items()}
-        return {kind: _rounded(cuts[kind]) if shares[kind] < 1 else self.targets[kind] for kind in shares}
+        targets = dict(self.targets)
+        for kind in (kind for kind, share in shares.items() if share < 1):
+            cut = max(shares[kind] ** (1 / self._response(kind, first)), _DEEPEST_CUT)
+            targets[kind] = _rounded(cut * min(targets[kind], self.outlooks[kind].rate))
+        return targets
+
+    def _response(self, kind: str, first: "Candidate") -> float:
+        """The power of the target that the rate has followed so far. It is below 1 where a method misjudges tails."""
+        rate, first_rate = self.outlooks[kind].rate, first.outlooks[kind].rate
+        if not (rate > 0 and first_rate > 0 and 0 < self.targets[kind] < first.targets[kind]):
+            return 1.0
+        return float(np.clip(np.log(rate / first_rate) / np.log(self.targets[kind] / first.targets[kind]), 0.4, 1.0))
 
 
 def tighter_candidates(
@@ -90,7 +100,7 @@ def tighter_candidates(
     spares = list(_SPARE_DEVIATIONS)
     while len(candidates) + len(infeasible) < MOST_FITS:
         last = candidates[-1]
-        targets = last.targets_that_pass(spares[0])
+        targets = last.targets_that_pass(spares[0], candidates[0])
         if len(spares) > 1:
             spares.pop(0)
             if targets is None:
@@ -103,7 +113,7 @@ def tighter_candidates(
             candidates.append(appraised(targets, fit(targets)))
         except InfeasibleError:
             infeasible.append(targets)
-    return sorted(candidates[::-1], key=lambda candidate: candidate.danger), infeasible
+    return sorted(candidates, key=lambda candidate: candidate.danger), infeasible
 
 
 def _halfway(feasible: Targets, wanted: Targets, infeasible: Targets) -> Targets | None:
