@@ -16,11 +16,14 @@ from policies.setpoints import LOWEST_POWER_FACTOR, PowerFactorPolicy, SetpointP
 
 class PowerFactorOptions(Section):
     power_factor: Annotated[float, Field(ge=LOWEST_POWER_FACTOR, le=1)] = 0.95
+    """Held at every output."""
     absorbing: bool = True
+    """Absorb reactive power, which lowers the voltage; if false, inject it."""
 
 
 class CurveOptions(Section):
     category: Literal["A", "B"] = "B"
+    """Which of the standard's two default curves. B is the stronger."""
 
 
 def no_control(case: Case, options: Section, *, seed: int, progress: Progress) -> Policy:

@@ -159,7 +159,7 @@ def _regulator_control(view: CircuitView, name: str, element: Element, voltage: 
 def _capacitor_control(view: CircuitView, name: str, monitored: Element) -> CapacitorControl:
     bank, control = view.circuit.Capacitors, view.circuit.CapControls
     bank.Name = view.text("capacitor")
-    count, delta, steps, bank_kvar = (
+    count, delta, steps, bank_kvar = view.element.NumPhases, bank.IsDelta, bank.NumSteps, bank.kvar
         view.element.NumPhases,
         bank.IsDelta,
         bank.NumSteps,

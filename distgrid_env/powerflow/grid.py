@@ -118,10 +118,8 @@ class Grid:
         voltage_v = np.empty((rows, len(self.feeder.node_names)), dtype=complex) if voltages else _NO_VOLTAGES
 
         def solve_share(first: int, end: int) -> None:
-            solve_rows(
-                self.factorisation.factors, self.ports, self.pairs, self.meters, self.scratch(), scenarios, float(tol), first, end,
-                readings, voltage_v,
-            )  # fmt: skip
+            tables = (self.factorisation.factors, self.ports, self.pairs, self.meters, self.scratch(), scenarios)
+            solve_rows(*tables, float(tol), first, end, readings, voltage_v)
 
         share = WIDTH * -(-rows // (WIDTH * threads))
         if share >= rows:
