@@ -160,13 +160,6 @@ def _capacitor_control(view: CircuitView, name: str, monitored: Element) -> Capa
     bank, control = view.circuit.Capacitors, view.circuit.CapControls
     bank.Name = view.text("capacitor")
     count, delta, steps, bank_kvar = view.element.NumPhases, bank.IsDelta, bank.NumSteps, bank.kvar
-        view.element.NumPhases,
-        bank.IsDelta,
-        bank.NumSteps,
-        view.element.NumPhases,
-        bank.IsDelta,
-        bank.kvar,
-    )
     control.Name = name
     kind = _CAPACITOR_KINDS[control.Mode]
     terminal = min(int(view.number("terminal")), len(monitored.nodes)) - 1
