@@ -1,6 +1,6 @@
 """The errors of load and sun around the mean scenario, as a few uncorrelated directions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,13 @@ class ErrorModel:
     def factors(self, totals: FloatArray) -> FloatArray:
         """The total errors, turned and scaled to be uncorrelated with unit variance."""
         return (totals - self.mean_totals) @ self.whitening
+
+    def thinned(self, directions: int) -> "ErrorModel":
+        """A rougher and quicker model, with about this many directions if those are mere samples."""
+        if self.rest_weight == 1:
+            return self
+        kept = self.rest[:: max(1, len(self.rest) // directions)]
+        return replace(self, rest=kept, rest_weight=1 / len(kept))
 
 
 def stack(conditions: Conditions) -> FloatArray:

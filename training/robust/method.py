@@ -31,8 +31,11 @@ CHECKED_STEPS = 256
 
 class RobustOptions(Section):
     factor: Literal["gaussian", "cantelli"] = "gaussian"
+    """The safety factor. Cantelli's holds for any distribution of the errors, and needs far more room."""
     significance: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    """Of the confidence interval on the variance. A smaller one gives wider margins."""
     samples: Annotated[int, Field(ge=30)] | None = None
+    """The most training steps to sample: by default 20,000, or 1,000 above about 500 loads."""
 
 
 def fit(case: Case, options: RobustOptions, *, seed: int, progress: Progress) -> Policy:
@@ -58,12 +61,13 @@ def fit(case: Case, options: RobustOptions, *, seed: int, progress: Progress) ->
 
     # The program holds the inverters' limits itself. In the power flow they would be corners with no slope.
     smooth = replace(case, inverters=_without_limits(case))
-    plan = None
-    for index in range(2):  # the second time at the setpoints that the first found
-        progress(0.1 + 0.4 * index, "linearising and solving")
-        model = linearise(smooth, errors, plan.setpoint_pu if plan else np.zeros(len(inverters)))
-        plan, curtailing = _least_curtailing(model, bands, capacity, plan)
-    assert plan is not None
+    progress(0.1, "finding the operating point")
+    rough, _ = _least_curtailing(
+        linearise(smooth, errors.thinned(100), np.zeros(len(inverters))), bands, capacity, None
+    )
+    progress(0.4, "linearising there and solving")
+    model = linearise(smooth, errors, rough.setpoint_pu)
+    plan, curtailing = _least_curtailing(model, bands, capacity, rough)
     if not plan.feasible:
         raise InfeasibleError(_refusal(case, options, bands, plan))
 

@@ -94,3 +94,10 @@ def test_capacity_follows_the_rating_circle_from_night_to_noon(priority, night_v
     assert capacity.factors.ravel() == pytest.approx([-1, 1])
     assert capacity.spare_pu[:, 0] == pytest.approx(spare)
     assert capacity.most_pu[:, 0] == pytest.approx(most)
+
+
+def test_a_thinned_error_model_keeps_about_the_same_variance():
+    errors = study(40)[2]
+    thinned = errors.thinned(20)
+    assert len(thinned.rest) == 20
+    assert thinned.rest_weight * (thinned.rest**2).sum() == pytest.approx((errors.rest**2).sum() / 40, rel=0.35)
