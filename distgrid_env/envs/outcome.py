@@ -7,6 +7,7 @@ import numpy as np
 
 from distgrid_env.arrays import FloatArray, IntArray
 from distgrid_env.compiled import kernel
+from distgrid_env.evaluation.counter import count_outside
 from distgrid_env.powerflow.kernels.tables import CONVERGED, LOSSES_KW, SUBSTATION_KVAR, SUBSTATION_KW
 from distgrid_env.powerflow.result import Columns
 from distgrid_env.scenarios.case import KINDS, Case
@@ -79,10 +80,10 @@ def score(
         values, limited, result = readings[row], readings[row, starts[0] :], scores[row]
         result[COST] = 0.0
         for kind in range(len(starts) - 1):
-            outside = 0
-            for k in range(np.uint64(starts[kind] - starts[0]), np.uint64(starts[kind + 1] - starts[0])):
-                outside += not ((limited[k] >= rules.lower[k]) & (limited[k] <= rules.upper[k]))
-            result[FIRST_KIND + kind] = outside > 0
+            first, end = starts[kind] - starts[0], starts[kind + 1] - starts[0]
+            result[FIRST_KIND + kind] = (
+                count_outside(limited[first:end], rules.lower[first:end], rules.upper[first:end]) > 0
+            )
             result[COST] = max(result[COST], result[FIRST_KIND + kind])
         excess = 0.0
         if result[FIRST_KIND]:

@@ -67,8 +67,9 @@ def block_rates(daily_rates: ArrayLike, block_of_day: ArrayLike) -> FloatArray:
         raise InputError(f"block_of_day has shape {labels.shape}. Give one label for each of the {len(rates)} days.")
     if np.any(labels != labels):
         raise InputError("block_of_day has a missing label. Put every day in a block.")
-    blocks, block = np.unique(labels, return_inverse=True)
-    return np.array([rates[block == index].mean(axis=0) for index in range(len(blocks))])
+    order = np.argsort(labels, kind="stable")
+    _, starts, lengths = np.unique(labels[order], return_index=True, return_counts=True)
+    return (np.add.reduceat(rates[order], starts).T / lengths).T
 
 
 def days_needed(daily_rates: ArrayLike, budget: float, *, confidence: float = 0.95) -> int | None:

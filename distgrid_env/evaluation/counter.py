@@ -4,8 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distgrid_env.arrays import BoolArray, FloatArray, IntArray
-from distgrid_env.compiled import kernel
+from distgrid_env.compiled import kernel, piece
 from distgrid_env.errors import InputError
+
+COUNT, _RUN, _LAST_CALL = range(3)  # the last axis of the streams
 
 
 class LimitCounter:
@@ -19,7 +21,7 @@ class LimitCounter:
         """One limit per series; one of the two may be a scalar."""
         low, high = np.broadcast_arrays(np.atleast_1d(lower), np.atleast_1d(upper))
         self.lower, self.upper = np.array(low, dtype=float), np.array(high, dtype=float)
-        self.rows = 0
+        self.rows = self._calls = 0
         self.joint_count = 0
         self._counts = np.zeros((3, self.lower.size), dtype=np.int64)  # under, over, unknown
         self.longest_run = np.zeros(self.lower.size, dtype=np.int64)
@@ -31,8 +33,8 @@ class LimitCounter:
     def add(self, values: ArrayLike, *, streams: IntArray | None = None) -> BoolArray:
         """Count rows of shape (rows, series), and return which rows hold a violation.
 
-        Where each row continues its own time series, `streams` (rows, 2, series) is updated in place with each
-        one's number of violations and the length of its present run of them.
+        Where each row continues its own time series, pass the same `new_streams` at every call. That measures
+        `longest_run`, and keeps each row's own violations in `streams[..., COUNT]`.
         """
         rows = np.atleast_2d(np.asarray(values, dtype=float))
         if rows.ndim != 2 or rows.shape[1] != self.lower.size:
@@ -44,10 +46,14 @@ class LimitCounter:
         violated = np.empty(len(table), dtype=np.bool_)
         self.joint_count += _count(
             table, first, self.lower, self.upper, self._counts, self.minimum, self.maximum, self.total,
-            self.total_depth, streams, self.longest_run, violated,
+            self.total_depth, streams, self._calls, self.longest_run, violated,
         )  # fmt: skip
         self.rows += len(table)
+        self._calls += 1
         return violated
+
+    def new_streams(self, rows: int) -> IntArray:
+        return np.zeros((rows, self.lower.size, 3), dtype=np.int64)
 
     @property
     def under_rates(self) -> FloatArray:
@@ -87,7 +93,7 @@ class LimitCounter:
         return self.total_depth / np.maximum(self._counts[:2].sum(axis=0), 1)
 
 
-_NO_STREAMS = np.zeros((0, 2, 0), dtype=np.int64)
+_NO_STREAMS = np.zeros((0, 0, 3), dtype=np.int64)
 
 
 @kernel
@@ -102,35 +108,48 @@ def _count(
     total: FloatArray,
     total_depth: FloatArray,
     streams: IntArray,
+    call: int,
     longest_run: IntArray,
     violated: BoolArray,
 ) -> int:
-    # Three short loops without branches, so that each one vectorises.
     joint = 0
     for row in range(table.shape[0]):
         values = table[row, first : first + lower.size]
-        outside = 0
+        _extend(values, minimum, maximum, total)
+        violated[row] = count_outside(values, lower, upper) > 0
+        if not violated[row]:
+            continue
+        joint += 1
         for k in range(lower.size):
             value = values[k]
-            minimum[k] = value if value < minimum[k] else minimum[k]
-            maximum[k] = value if value > maximum[k] else maximum[k]
-            total[k] += value if value == value else 0.0
-            outside += not ((value >= lower[k]) & (value <= upper[k]))
-        if outside:
-            for k in range(lower.size):
-                value = values[k]
-                under, over = value < lower[k], value > upper[k]
-                counts[0, k] += under
-                counts[1, k] += over
-                counts[2, k] += value != value
-                total_depth[k] += (lower[k] - value if under else 0.0) + (value - upper[k] if over else 0.0)
-        if len(streams):
-            for k in range(lower.size):
-                out = not ((values[k] >= lower[k]) & (values[k] <= upper[k]))
-                run = (streams[row, 1, k] + 1) * out
-                streams[row, 0, k] += out
-                streams[row, 1, k] = run
-                longest_run[k] = max(longest_run[k], run)
-        violated[row] = outside > 0
-        joint += outside > 0
+            if not lower[k] <= value <= upper[k]:
+                side = 0 if value < lower[k] else 1 if value > upper[k] else 2
+                counts[side, k] += 1
+                if side < 2:
+                    total_depth[k] += max(lower[k] - value, value - upper[k])
+                if len(streams):
+                    stream = streams[row, k]
+                    stream[COUNT] += 1
+                    stream[_RUN] = stream[_RUN] + 1 if stream[_LAST_CALL] == call - 1 else 1
+                    stream[_LAST_CALL] = call
+                    longest_run[k] = max(longest_run[k], stream[_RUN])
     return joint
+
+
+@piece
+def _extend(values: FloatArray, minimum: FloatArray, maximum: FloatArray, total: FloatArray) -> None:
+    """One array a loop, and no branches, so that each vectorises."""
+    for k in range(values.size):
+        minimum[k] = values[k] if values[k] < minimum[k] else minimum[k]
+    for k in range(values.size):
+        maximum[k] = values[k] if values[k] > maximum[k] else maximum[k]
+    for k in range(values.size):
+        total[k] += values[k] if values[k] == values[k] else 0.0
+
+
+@piece
+def count_outside(values: FloatArray, lower: FloatArray, upper: FloatArray) -> int:
+    inside = 0
+    for k in range(values.size):
+        inside += (values[k] >= lower[k]) & (values[k] <= upper[k])
+    return values.size - inside

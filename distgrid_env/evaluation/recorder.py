@@ -5,7 +5,7 @@ import numpy as np
 from distgrid_env.arrays import FloatArray, IntArray
 from distgrid_env.compiled import kernel
 from distgrid_env.envs.outcome import SCORES, Outcome
-from distgrid_env.evaluation.counter import LimitCounter
+from distgrid_env.evaluation.counter import COUNT, LimitCounter
 from distgrid_env.powerflow.kernels.tables import CONVERGED
 from distgrid_env.scenarios.case import Case
 
@@ -22,20 +22,20 @@ class Recorder:
         self.time_sums = np.zeros((case.days.steps, SOLVED + 1))
         self._day_counts = np.zeros((len(case.days), self.counter.lower.size), dtype=np.int64)
         self._day: IntArray = np.zeros(0, dtype=np.int64)
-        self._streams = np.zeros((0, 2, self.counter.lower.size), dtype=np.int64)
+        self._streams = self.counter.new_streams(0)
 
     def add(self, outcome: Outcome) -> None:
         if outcome.day is not self._day:  # every reset makes a new array
-            np.add.at(self._day_counts, self._day, self._streams[:, 0])
+            np.add.at(self._day_counts, self._day, self._streams[..., COUNT])
             self._day = outcome.day
-            self._streams = np.zeros((len(outcome.day), *self._streams.shape[1:]), dtype=np.int64)
+            self._streams = self.counter.new_streams(len(outcome.day))
         self.counter.add_columns(outcome.readings, self.case.limited.first_column, self._streams)
         _add_scores(outcome.scores, outcome.readings, outcome.day, self.day_sums, self.time_sums[outcome.step])
 
     def day_counts(self) -> IntArray:
         """(days, series): the violations so far, with those of the episodes under way."""
         counts = self._day_counts.copy()
-        np.add.at(counts, self._day, self._streams[:, 0])
+        np.add.at(counts, self._day, self._streams[..., COUNT])
         return counts
 
 

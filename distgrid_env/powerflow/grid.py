@@ -1,11 +1,13 @@
 """A feeder with its inverters, factored and ready to solve."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numba import typeof
 from numpy.typing import ArrayLike
 from scipy.sparse import diags_array
 
@@ -113,13 +115,12 @@ class Grid:
     def run(
         self, scenarios: Scenarios, rows: int, *, voltages: bool, meters: bool, tol: float = TOLERANCE, threads: int = 1
     ) -> PowerFlow:
-        """As `solve`, for tables that are already in the kernel's form. Nothing is checked."""
+        """As `solve`, for contiguous tables of floats of the right shapes. Nothing is checked."""
         readings = np.empty((rows, self.columns.line_loading.stop if meters else self.columns.voltage_pu.start))
         voltage_v = np.empty((rows, len(self.feeder.node_names)), dtype=complex) if voltages else _NO_VOLTAGES
 
         def solve_share(first: int, end: int) -> None:
-            tables = (self.factorisation.factors, self.ports, self.pairs, self.meters, self.scratch(), scenarios)
-            solve_rows(*tables, float(tol), first, end, readings, voltage_v)
+            self._bound_kernel()(scenarios, float(tol), first, end, readings, voltage_v)
 
         share = WIDTH * -(-rows // (WIDTH * threads))
         if share >= rows:
@@ -153,17 +154,21 @@ class Grid:
             np.add.at(block, np.ix_(np.arange(len(block)), at, at), change)
         return _flat_inverse(block[:, :size, :size])
 
-    def scratch(self) -> Scratch:
-        """The calling thread's working memory."""
+    def _bound_kernel(self) -> Callable[..., None]:
+        """The kernel with this grid's tables and the calling thread's own working memory."""
         try:
-            return self._per_thread.scratch
+            return self._per_thread.kernel
         except AttributeError:
             slots, ports = self.factorisation.factors.source.size + 1, len(self.ports.slots)
             switched, pairs = len(self.factorisation.switched_block), len(self.pairs.no_load_v)
             phasors = (slots, switched * (switched + 1), pairs, pairs, pairs, ports)
             arrays = lane_arrays(*(2 * count for count in phasors), ports, INVERTER_FIELDS * len(self.inverters))
-            self._per_thread.scratch = Scratch(*arrays)
-            return self._per_thread.scratch
+            fixed = (self.factorisation.factors, self.ports, self.pairs, self.meters, Scratch(*arrays))
+            example = (self.defaults, TOLERANCE, 0, 0, np.empty((1, 1)), _NO_VOLTAGES)
+            # Working out the types of so many arrays takes numba longer than a small solve, so it is done once.
+            compiled = solve_rows.compile(tuple(map(typeof, fixed + example)))  # type: ignore[attr-defined]
+            self._per_thread.kernel = partial(compiled, *fixed)
+            return self._per_thread.kernel
 
     def _meter_table(self, limits_a: FloatArray) -> MeterTable:
         feeder, slots, lines = self.feeder, self.factorisation.slots, self.feeder.lines

@@ -29,7 +29,8 @@ def test_counts_equal_a_plain_recount_however_the_rows_arrive(values, cut):
 
 @given(values=tables)
 def test_the_longest_run_is_that_of_consecutive_steps(values):
-    counter, streams = LimitCounter(-1.0, np.ones(3)), np.zeros((1, 2, 3), dtype=np.int64)
+    counter = LimitCounter(-1.0, np.ones(3))
+    streams = counter.new_streams(1)
     for row in values:
         counter.add(row, streams=streams)
     runs = [[len(list(run)) for out, run in itertools.groupby(~(np.abs(series) <= 1)) if out] for series in values.T]
