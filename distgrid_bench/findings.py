@@ -11,6 +11,7 @@ from distgrid_bench.wording import SPLIT_WORDS, counted, listed, number, percent
 from distgrid_env import Statistics
 from training.registry import METHODS
 
+_HOPELESS_RATE = 0.9
 _LEAST_CURTAILED_KWH = 0.05  # a day; less is not worth a sentence
 
 
@@ -51,7 +52,7 @@ class Findings:
     def _rank(self, trial: Trial) -> tuple[bool, bool, float, float]:
         """Those that keep the budgets by cost, then the others by how far they miss, then the reference."""
         stats = self.stats(trial)
-        miss = max(0.0, *(stats.rate(kind) - budget for kind, budget in self.budgets.items()))
+        miss = sum(max(0.0, stats.rate(kind) - budget) for kind, budget in self.budgets.items())
         return trial.is_reference, miss > 0, miss, math.inf if math.isnan(stats.objective) else stats.objective
 
     @cached_property
@@ -82,6 +83,11 @@ class Findings:
         nearest = self.contenders[0]
         who = f"The nearest is {nearest.name}: its" if len(self.contenders) > 1 else "Its"
         sentences = [f"{who} worst {self._rates(nearest)}."]
+        if self.stats(nearest).voltage_violation > _HOPELESS_RATE and not self.stats(nearest).failed_steps:
+            sentences.append(
+                "A node that is nearly always out of limits points to the case, such as its taps or its limits, "
+                "more than to the controllers; distgrid check looks for the cause."
+            )
         if any(self._only_just_fitted(trial) for trial in self.contenders):
             sentences.append(
                 "A method that just meets the budget on its training days often misses it on new ones; "
@@ -102,9 +108,10 @@ class Findings:
 
     def _cost(self, best: Trial) -> Iterator[str]:
         objective, change = self.case.objective, self.change(best)
-        words = f"Its cost, the mean {objective.name} ({objective.unit}), is {number(self.stats(best).objective)}"
+        words = f"Its cost in mean {objective.name} ({objective.unit}) is {number(self.stats(best).objective)}"
         if self.baseline is not None and self.baseline is not best and math.isfinite(change):
-            words += f": {abs(change):.1%} {'more' if change > 0 else 'less'} than with {_called(self.baseline, False)}"
+            way = "more" if change > 0 else "less"
+            words += f", which is {abs(change):.1%} {way} than with {_called(self.baseline, opens_sentence=False)}"
         yield f"{words}."
         curtailed = self.stats(best).curtailed_kwh
         if curtailed >= _LEAST_CURTAILED_KWH:
@@ -142,8 +149,8 @@ class Findings:
 
     def _plainly_refused(self, trial: Trial) -> bool:
         """A baseline that misses the budget needs no paragraph of its own."""
-        trained = trial.train_seconds is not None and not _is_budgeted(trial)
-        return trained and bool(trial.message) and not trial.statistics["calibration"].within_budget
+        refused = trial.train_seconds is not None and not _is_budgeted(trial) and bool(trial.message)
+        return refused and trial.verdicts.get("calibration") == "over"
 
     def _cautions(self, trial: Trial) -> Iterator[str]:
         if trial.status != "ok":
@@ -173,7 +180,7 @@ def _is_budgeted(trial: Trial) -> bool:
     return trial.train_seconds is not None and METHODS[trial.name].budgeted
 
 
-def _called(trial: Trial, opens_sentence: bool = True) -> str:
+def _called(trial: Trial, *, opens_sentence: bool = True) -> str:
     if trial.name != "none" or trial.train_seconds is None:
         return trial.name
     return "Doing nothing (none)" if opens_sentence else "no control"

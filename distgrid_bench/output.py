@@ -1,6 +1,7 @@
 """Write a comparison's folder: results.csv, report.html and policies/."""
 
 import csv
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from distgrid_bench.staging import check_writable, staged
 from distgrid_bench.trial import Trial
+from distgrid_env.errors import DistgridWarning
 from distgrid_env.files import write_csv, write_text
 from training.registry import METHODS
 
@@ -53,6 +55,11 @@ def _policies_of_last_run(out: Path) -> set[str]:
 def _set_aside(out: Path, names: set[str]) -> None:
     """Training may have taken hours, so nothing is deleted."""
     for file in (out / name for name in names):
-        if file.is_file():
-            (file.parent / "earlier").mkdir(exist_ok=True)
-            file.replace(file.parent / "earlier" / file.name)
+        try:
+            if file.is_file():
+                (file.parent / "earlier").mkdir(exist_ok=True)
+                file.replace(file.parent / "earlier" / file.name)
+        except OSError as error:
+            warnings.warn(
+                f"{file} is from an earlier run, and could not be moved: {error}", DistgridWarning, stacklevel=1
+            )

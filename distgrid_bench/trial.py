@@ -98,17 +98,18 @@ def _evaluated(trial: Trial, case: Case, seed: int, progress: Progress) -> Trial
     except (Exception, SystemExit) as error:  # a user's controller may raise anything
         return _stopped(trial, error)
     verdicts = {split: verdict(policy, stats) for split, stats in statistics.items()}
-    message = "" if "certified" in verdicts.values() else _why_uncertified(policy, case)
+    message = "" if "certified" in verdicts.values() else _why_uncertified(trial, case)
     return replace(trial, statistics=statistics, verdicts=verdicts, message=message)
 
 
-def _why_uncertified(policy: Any, case: Case) -> str:
-    """Nothing, if no certificate was ever asked for."""
+def _why_uncertified(trial: Trial, case: Case) -> str:
+    """Nothing, if it neither holds a certificate nor asked for one in this run."""
+    policy = trial.policy
     if not isinstance(policy, Policy):
         return ""
     if policy.certificate is not None:
         return f"Its certificate is void: {policy.certificate.why_void(policy, case)} since it was issued."
-    return str(policy.details.get("refusal", ""))
+    return "" if trial.train_seconds is None else policy.details.get("refusal", "")
 
 
 def _sight_of(policy: Any, case: Case) -> str:

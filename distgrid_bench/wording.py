@@ -33,6 +33,15 @@ def number(value: float | None, *, digits: int = 4, signed: bool = False) -> str
     return f"{value:{sign},.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
 
 
+def with_margin(interval: tuple[float, float, float]) -> tuple[str, str]:
+    """From a mean and its interval's ends: the signed mean and the half-width, to the same decimal place."""
+    mean, _, high = interval
+    if not 1e-4 <= high - mean < math.inf:
+        return number(mean, digits=3, signed=True), ""  # a single day, or a margin too small to matter
+    decimals = max(0, 1 - math.floor(math.log10(high - mean)))
+    return f"{mean:+,.{decimals}f}", f"{high - mean:,.{decimals}f}"
+
+
 def per_unit(voltage: float) -> str:
     return f"{voltage:.3f}" if math.isfinite(voltage) else UNKNOWN
 

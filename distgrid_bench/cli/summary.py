@@ -19,7 +19,7 @@ def print_comparison(comparison: Comparison) -> None:
     say_wrapped(f"{case.name}: {len(case.days_of(comparison.split)):,} {findings.days}", style="bold")
     say()
     columns = _columns(findings)
-    print_table(list(columns), zip(*columns.values(), strict=True), left=(0, 1))
+    print_table([header for _, header in columns], zip(*columns.values(), strict=True), left=(0, 1))
     if findings.ran:
         say()
         say_wrapped(_legend(findings), style="dim")
@@ -36,33 +36,33 @@ def print_comparison(comparison: Comparison) -> None:
         say_wrapped(" ".join(findings.answer))
 
 
-def _columns(findings: Findings) -> dict[str, list[str]]:
-    """By header. A column with nothing to say is left out, so that the table fits 80 columns."""
+def _columns(findings: Findings) -> dict[tuple[str, str], list[str]]:
+    """By kind of limit, if any, and header. With many budgets only the rates and the cost fit in 80 columns."""
     rows = [_cells(findings, trial) for trial in findings.ranked]
     return {header: [row.get(header, UNKNOWN) for row in rows] for row in rows[:1] for header in row}
 
 
-def _cells(findings: Findings, trial: Trial) -> dict[str, str]:
-    cells = {"controller": trial.name + "*" * trial.is_reference, "verdict": findings.verdict(trial)}
+def _cells(findings: Findings, trial: Trial) -> dict[tuple[str, str], str]:
+    cells = {("", "controller"): trial.name + "*" * trial.is_reference, ("", "verdict"): findings.verdict(trial)}
     if trial.status != "ok":
         return cells
     stats, crowded = findings.stats(trial), len(findings.budgets) > 2
     for kind in findings.budgets:
-        cells[f"{kind}\nrate"] = percent(stats.rate(kind))
+        cells[kind, f"{kind}\nrate"] = percent(stats.rate(kind))
         if not crowded and any(findings.stats(other).unseen for other in findings.ran):
-            cells[f"{kind}\nbound"] = percent(findings.bound(trial, kind))
-    cells[f"{findings.case.objective.name}\ncost"] = number(stats.objective)
-    if findings.baseline is not None and len(findings.ran) > 1:
+            cells[kind, "bound"] = percent(findings.bound(trial, kind))
+    cells["", "cost"] = number(stats.objective)
+    if findings.baseline is not None and len(findings.ran) > 1 and not crowded:
         change = findings.change(trial)
         known = trial is not findings.baseline and math.isfinite(change)
-        cells[f"against\n{findings.baseline.name}"] = f"{change:+.1%}" if known else UNKNOWN
+        cells["", f"against\n{findings.baseline.name}"] = f"{change:+.1%}" if known else UNKNOWN
     return cells
 
 
 def _legend(findings: Findings) -> str:
     objective, stats = findings.case.objective, findings.stats(findings.ran[0])
     words = f"Rate: share of time out of limits, at the worst place (budget {findings.budget_words})."
-    if any(header.endswith("bound") for header in _cells(findings, findings.ran[0])):
+    if ("voltage", "bound") in _cells(findings, findings.ran[0]):
         words += f" Bound: its {round_percent(stats.confidence)} upper confidence limit for new days."
     words += f" Cost: mean {objective.name} ({objective.unit})."
     if any(trial.is_reference for trial in findings.ran):
@@ -71,7 +71,7 @@ def _legend(findings: Findings) -> str:
 
 
 def print_worst_nodes(stats: Statistics) -> None:
-    nodes = stats.nodes[stats.nodes["violation"] > 0].nlargest(5, "violation")
+    nodes = stats.nodes[stats.nodes["violation"] > 0].nlargest(5, ["violation", "worst_depth_pu"])
     if len(nodes):
         say()
         rows = [

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _STYLES = {"certified": "bold green", "within": "green", "over": "red", "infeasible": "yellow", "failed": "bold red"}
 _UNLIMITED = 10_000
+_NARROWEST_NAMES = 14
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -47,7 +48,10 @@ def complain(text: str) -> None:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], *, left: Collection[int] = (0,)) -> None:
-    """Columns are set right, except those in `left`. No cell is ever cut short: a table too wide overflows."""
+    """Columns are set right, except those in `left`. No cell is ever cut short.
+
+    A table that is too wide folds the long names in its first column, and beyond that overflows.
+    """
     from rich import box
     from rich.table import Table
     from rich.text import Text
@@ -55,10 +59,14 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], *, left: 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, header in enumerate(headers):
         table.add_column(header, justify="left" if index in left else "right")
+    names = [headers[0]]
     for row in rows:
+        names.append(row[0])
         table.add_row(*(Text(cell, style=_STYLES.get(cell, "")) for cell in row))
     screen = console()
-    screen.width = _UNLIMITED
+    room, screen.width = screen.width, _UNLIMITED
+    if (excess := screen.measure(table).maximum - room) > 0 and (longest := max(map(len, names))) > _NARROWEST_NAMES:
+        table.columns[0].max_width, table.columns[0].overflow = max(_NARROWEST_NAMES, longest - excess), "fold"
     screen.print(table)
 
 

@@ -1,6 +1,7 @@
 """What every report shares: its templates, inline figures, and the versions that made it."""
 
 import base64
+import inspect
 import io
 import platform
 import warnings
@@ -29,15 +30,7 @@ def render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    for function in (
-        wording.percent,
-        wording.round_percent,
-        wording.number,
-        wording.per_unit,
-        wording.counted,
-        wording.listed,
-    ):
-        environment.filters[function.__name__] = function
+    environment.filters.update(inspect.getmembers(wording, inspect.isfunction))
     page = environment.get_template(template).render(**values)
     return page.encode(errors="replace").decode()  # a path that is not valid Unicode must not stop the writing
 

@@ -1,0 +1,121 @@
+import base64
+import itertools
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import training
+from distgrid_bench.comparison import compare
+from distgrid_bench.figures import new_figure
+from distgrid_bench.report import charts
+from distgrid_bench.report.labels import label_points
+from distgrid_bench.report.page import render_report
+from tests.cases import tiny_case
+
+AWKWARD = ['<script>alert("x")</script>', "$\\frac$ & $", "_hidden 'one'", "=1+1", "控制器"]
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(source)
+        self.text = " ".join(self.text.split())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data if self.lasttag != "style" else ""
+
+
+@pytest.fixture(scope="module")
+def comparison():
+    case = tiny_case(budgets={"voltage": 0.5})
+    own = {
+        name: training.train("power-factor", case, options={"power_factor": 0.99 - 0.03 * index})
+        for index, name in enumerate(AWKWARD)
+    }
+    own[AWKWARD[0]].details["linearisation_error"] = {"voltage_max_pu": 0.0042}
+    return compare(case, methods=["none"], policies=own | {"broken": lambda seen: 1 / 0}, seed=7)
+
+
+@pytest.fixture(scope="module")
+def page(comparison):
+    return Page(render_report(comparison, command="distgrid bench <case> --seed 7"))
+
+
+def test_the_report_needs_no_other_file_and_runs_no_script(page):
+    assert len(page.links) == 3
+    assert all(link.startswith("data:image/svg+xml;base64,") for link in page.links)
+    assert not page.tags & {"script", "link", "iframe", "object"}
+
+
+def test_awkward_names_stay_text_in_the_page_and_in_every_figure(page):
+    assert all(name in page.text for name in AWKWARD)
+    for link in page.links:
+        drawing = ElementTree.fromstring(base64.b64decode(link.partition(",")[2]))
+        assert set(AWKWARD) <= {text.text for text in drawing.iter("{http://www.w3.org/2000/svg}text")}
+
+
+def test_the_answer_comes_first_and_the_means_to_repeat_it_last(page):
+    parts = [
+        "cheapest of 6 controllers that keep the risk budget on the test days",
+        "broken: Failed. ZeroDivisionError",
+        "Risk against cost",
+        "Voltage at each node",
+        "Violations by time of day",
+        "each inverter's own power",
+        "errs by up to 0.0042 pu",
+        "The feeder model is taken as true",
+        "distgrid bench <case> --seed 7",
+        f"numpy {np.__version__}",
+        "voltage = 0.5",
+    ]
+    places = [page.text.index(part) for part in parts]
+    assert places == sorted(places)
+
+
+def test_each_bound_stands_beside_its_rate_and_the_datas_notes_are_there(page, comparison):
+    stats = comparison.trials[0].statistics["test"]
+    assert f"{stats.voltage_violation:.2%}{stats.voltage_bound:.2%}" in page.text.replace(" ", "")
+    assert comparison.case.days.notes[0] in page.text
+
+
+@pytest.mark.parametrize(
+    ("tables", "own", "words"),
+    [
+        ({}, {"broken": lambda seen: 1 / 0}, "No controller gave a result."),
+        ({"load": {"peak": 1e4}}, None, "The power flow failed at 1,296 of 1,296 steps"),
+    ],
+)
+def test_a_run_with_nothing_to_show_still_has_a_report(tables, own, words):
+    comparison = compare(
+        tiny_case(**tables), methods=[] if own else ["none", "ieee1547"], policies=own, only_split="test"
+    )
+    text = Page(render_report(comparison, command="")).text
+    assert words in text
+    assert "nan" not in text.split()
+
+
+def test_a_large_feeder_is_drawn_in_few_bars_that_lose_no_extreme():
+    rng = np.random.default_rng(0)
+    nodes = pd.DataFrame(rng.random((8500, 4)), columns=["min_pu", "mean_pu", "max_pu", "violation"])
+    bars = charts._bars(nodes)
+    assert len(bars) <= 120
+    assert bars["min_pu"].min() == nodes["min_pu"].min()
+    assert bars[["max_pu", "violation"]].max().equals(nodes[["max_pu", "violation"]].max())
+
+
+def test_the_labels_of_crowded_points_do_not_overlap():
+    _, (panel,) = new_figure(panel_inches=(10, 4))
+    panel.set(xlim=(0, 1), ylim=(0, 1))
+    spots = np.random.default_rng(0).normal(0.5, 0.02, (13, 2))
+    label_points(panel, [(f"controller-{index}", x, y, y + 0.05) for index, (x, y) in enumerate(spots)])
+    boxes = [text.get_window_extent() for text in panel.texts]
+    assert len(boxes) == 13
+    assert not any(first.overlaps(second) for first, second in itertools.combinations(boxes, 2))
