@@ -17,19 +17,25 @@ from policies.base import Policy, inverters_of
 from policies.estimation import EstimationPolicy
 from policies.estimation.limits import box_factor
 
+_AUTOMATIC = " The OPF does not foresee the feeder's own controls: hand it their taps with devices.regulators."
+
 
 class EstimationOptions(Section):
     covariance: bool = True
+    """Widen the limits by the estimate's errors. False takes the estimate for the truth."""
     threshold: PositiveFloat = THRESHOLD
+    """The standard deviations beyond which the estimator rejects a reading."""
     trial_days: NonNegativeInt = 8
+    """Training days to run first, to see whether the limits can be kept at all. 0 skips the trial."""
 
 
 def fit(case: Case, options: EstimationOptions, *, seed: int, progress: Progress) -> Policy:
     budgets = _budgets(case) if options.covariance else {}
     policy = EstimationPolicy(inverters=inverters_of(case), budgets=budgets, threshold=options.threshold)
-    policy.details = {"box_factors": {kind: box_factor(budget) for kind, budget in budgets.items()}}
+    policy.details = {f"{kind}_margin_deviations": box_factor(budget) for kind, budget in budgets.items()}
     if options.trial_days:
-        policy.details["trial"] = _trial(policy, case, options.trial_days, seed, progress)
+        trial = _trial(policy, case, options.trial_days, seed, progress)
+        policy.details |= {f"trial_{name}": value for name, value in trial.items()}
     return policy
 
 
@@ -57,6 +63,8 @@ def _trial(policy: EstimationPolicy, case: Case, count: int, seed: int, progress
                 f"The {kind} limits cannot be kept: on {len(days)} training days, {infeasible:.1%} of the steps had no "
                 f"feasible action, and the least-violating ones gave a rate of {stats.rate(kind):.1%}, against a "
                 f"budget of {budget:.1%}. Widen the limits or the budget, or give the case more to control."
+                + _AUTOMATIC
+                * case.devices.automatic
             )
     rates = {f"{kind}_violation": stats.rate(kind) for kind in case.active_budgets}
     return {"days": len(days), "steps": stats.steps, "infeasible_steps": policy.infeasible_steps} | rates

@@ -1,19 +1,18 @@
 """Estimate every voltage of a feeder from forecasts and a few readings."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import fields
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array, diags_array
 
-from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray
-from distgrid_env.errors import CaseError, InputError
-from distgrid_env.feeder.model import Feeder
-from distgrid_env.powerflow.factorisation import incidence
+from distgrid_env.arrays import BoolArray, FloatArray, IntArray
+from distgrid_env.errors import InputError
+from distgrid_env.feeder.model import GROUND
 from distgrid_env.powerflow.result import PowerFlow
+from distgrid_env.scenarios.case import Case
 from distgrid_env.scenarios.loading import CaseLike, load_case
+from distgrid_env.sensing.estimate import Estimate, customer_matrix
 from distgrid_env.sensing.forecast import MOST_PATTERNS, forecast_of
 from distgrid_env.sensing.layout import BOUND, minute_in
 from distgrid_env.sensing.observers import SensorObserver, observer_of
@@ -21,56 +20,12 @@ from distgrid_env.sensing.operating import OperatingModel
 from distgrid_env.sensing.phasor_map import PhasorMap
 
 THRESHOLD = 6.0  # household loads have heavy tails, so the usual 3 or 4 would reject true readings
-_UPDATES = 2  # the second mends the first's error of linearisation
-_LEAST_NOISE = 0.002  # of a reading's span. The linear model is no better than this, however good the sensor
+_UNSEEN = {"tap": 6.0, "capacitor_closed": 0.7}  # the standard deviations of settings that are not observed
+# The updates, each of which mends the linearisation of the last, and how good a reading can be in a linear model, as
+# a share of its span. The model is rougher where settings are unseen, since they move the voltages so far.
+_CLOSE_MODEL, _ROUGH_MODEL = (2, 0.002), (4, 0.01)
 _COARSE = 1e-6  # the tolerance of the flows behind the sensitivities, which move voltages a thousand times as far
 _VALUES_AT_ONCE = 400_000  # of the voltages' sensitivities
-
-
-def customer_matrix(feeder: Feeder) -> csr_array:
-    """From the node voltages to the customers' phasors in pu."""
-    return csr_array(
-        diags_array(1 / feeder.customers.base_v) @ incidence(feeder.customers.nodes, len(feeder.node_names))
-    )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
-    """What `StateEstimator` returns. For a batch of observations, every array has a leading axis of rows.
-
-    | attribute | shape | |
-    |---|---|---|
-    | `voltage_v` | `feeder.node_names` | complex volts to ground; NaN where not `converged` |
-    | `covariance` | (2 nodes, 2 nodes) | of their errors in V²: real parts first, then imaginary parts |
-    | `voltage_pu`, `deviation_pu` | `feeder.customers.names` | magnitudes, and their errors' standard deviations |
-    | `used`, `rejected` | `estimator.channels` | a channel that is neither was out |
-    """
-
-    voltage_v: ComplexArray
-    error_root_v: ComplexArray  # (patterns, nodes): the error is their sum, with independent standard normal weights
-    point: FloatArray  # of the `OperatingModel`
-    used: BoolArray
-    rejected: BoolArray
-    converged: BoolArray
-    customers: PhasorMap
-
-    @cached_property
-    def voltage_pu(self) -> FloatArray:
-        return np.abs(self.customers(self.voltage_v))
-
-    @cached_property
-    def deviation_pu(self) -> FloatArray:
-        backwards = np.exp(-1j * np.angle(self.customers(self.voltage_v)))
-        along = (self.customers(self.error_root_v) * backwards[..., None, :]).real
-        return np.sqrt(np.einsum("...pk,...pk->...k", along, along))
-
-    @property
-    def covariance(self) -> FloatArray:
-        root = np.concatenate([self.error_root_v.real, self.error_root_v.imag], axis=-1)
-        return root.mT @ root
-
-    def __repr__(self) -> str:
-        return f"Estimate({self.used.sum()} channels used, {self.rejected.sum()} rejected)"
 
 
 class StateEstimator:
@@ -92,28 +47,36 @@ class StateEstimator:
         self._customers = PhasorMap(customer_matrix(case.feeder))
         self._minutes = case.days.minutes
         self._sensors = observer.sensors if isinstance(observer, SensorObserver) else None
-        if self._sensors is None and case.devices.automatic:
-            raise CaseError(
-                f"Case '{case.name}' does not show where the feeder's own controls have moved its devices, so its "
-                "voltages cannot be estimated. Add a [sensors] table, which shows them."
-            )
         entries, spans = np.arange(len(self.layout)), self.layout.spans
 
         if self._sensors is None:
-            self.channels = tuple(f"voltage:{name}" for name in case.inverters.names)
-            self._readings, self._channel_of = entries[spans["inverter_voltage_pu"]], np.arange(len(self.channels))
+            self._watched = _customers_at_automatic_devices(case) if "voltage_pu" in spans else entries[:0]
+            watched = entries[spans.get("voltage_pu", slice(0))][self._watched]
+            self._readings = np.concatenate([entries[spans["inverter_voltage_pu"]], watched])
+            self.channels = tuple(self.layout.names[entry] for entry in self._readings)
+            self._channel_of = np.arange(len(self.channels))
         else:
             self.channels, self._channel_of = self._sensors.channels, self._sensors.channel_of
             self._readings = np.concatenate([entries[:0], *(entries[spans[f.name]] for f in self._sensors.fields)])
-        self._noise = np.hypot(self.layout.noise, _LEAST_NOISE * self.layout.span)[self._readings]
 
         # The entries of an observation that are copied into the prior's operating point, and where they go.
         shown = {name: spans.get(name, spans.get(name.replace("load", "forecast"))) for name in self.model.spans}
         columns = np.arange(len(self.model.snapshot))
         self._given = np.concatenate([entries[span] for span in shown.values() if span])
-        self._given_to = np.concatenate([columns[self.model.spans[name]] for name, span in shown.items() if span])
+        self._given_to = np.concatenate(
+            [columns[self.model.spans[name]][: span.stop - span.start] for name, span in shown.items() if span]
+        )
         self._forecast = None if "load_kw" in spans else forecast_of(case, seasonal=self._sensors is not None)
-        self._noise_steps = _noise_patterns(self._given_to, self.layout.noise[self._given], len(columns))
+
+        # Without sensors, nothing shows the devices that the feeder's own controls move. They are estimated too.
+        deviations = np.zeros(len(columns))
+        for name, deviation in _UNSEEN.items():
+            deviations[self.model.spans[name]] = deviation
+        deviations[self._given_to] = 0.0
+        self._updates, least_noise = _ROUGH_MODEL if deviations.any() else _CLOSE_MODEL
+        deviations[self._given_to] = self.layout.noise[self._given]
+        self._noise_steps = _noise_patterns(deviations)
+        self._noise = np.hypot(self.layout.noise, least_noise * self.layout.span)[self._readings]
 
         patterns = len(self._noise_steps) + (len(self._forecast.patterns) if self._forecast else 0)
         self._rows_at_once = max(1, _VALUES_AT_ONCE // (max(patterns, 32) * len(case.feeder.node_names)))
@@ -147,7 +110,7 @@ class StateEstimator:
         prior, steps = self._prior(values, minute_in(observations))
         rows, patterns = steps.shape[:2]
         around = self.model.solve_around(prior, steps, tol=_COARSE)
-        solved = around.converged.reshape(rows, -1).all(axis=1)
+        solved = np.asarray(around.converged.reshape(rows, -1).all(axis=1))
         voltage_v = around.voltage_v.reshape(rows, 1 + patterns, -1)
         expected = self._expected(around, np.repeat(prior, 1 + patterns, axis=0)).reshape(rows, 1 + patterns, -1)
 
@@ -164,7 +127,7 @@ class StateEstimator:
 
         weights, point, estimate_v = np.zeros((rows, patterns)), prior, voltage_v[:, 0]
         residual = np.where(counts, readings - expected[:, 0], 0.0)
-        for _ in range(_UPDATES if slopes.size else 0):
+        for _ in range(self._updates if slopes.size else 0):
             trial = _times(whitened.mT, _times(whitening, residual + _times(slopes, weights)))
             moved = prior + _times(steps.mT, trial)
             flow = self.model.solve(moved)
@@ -180,7 +143,7 @@ class StateEstimator:
         estimate_v = np.where(solved[:, None], estimate_v, np.nan)
         return Estimate(estimate_v, root.view(complex), point, used, working & ~used, solved, self._customers)
 
-    def _prior(self, values: FloatArray, minutes: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def _prior(self, values: FloatArray, minutes: IntArray) -> tuple[FloatArray, FloatArray]:
         """The operating points before the readings, and the patterns (rows, patterns, columns) of their errors."""
         model, forecast = self.model, self._forecast
         points = np.tile(model.snapshot, (len(values), 1))
@@ -197,7 +160,8 @@ class StateEstimator:
 
     def _expected(self, flow: PowerFlow, points: FloatArray) -> FloatArray:
         if self._sensors is None:
-            return flow.inverter_voltage_pu / self._noise
+            watched_pu = np.abs(self._customers(flow.voltage_v)[:, self._watched])
+            return np.hstack([flow.inverter_voltage_pu, watched_pu]) / self._noise
         taps, closed = (points[:, self.model.spans[name]] for name in ("tap", "capacitor_closed"))
         return self._sensors.measure(flow.voltage_v, taps, closed) / self._noise
 
@@ -224,14 +188,19 @@ class StateEstimator:
         return used
 
 
-def _noise_patterns(columns: FloatArray, deviations: FloatArray, width: int) -> FloatArray:
-    """(patterns, width): independent errors of these sizes in these columns."""
+def _customers_at_automatic_devices(case: Case) -> IntArray:
+    nodes = [device.nodes for device in (*case.devices.automatic_regulators, *case.devices.automatic_capacitors)]
+    return np.flatnonzero(np.isin(case.feeder.customers.nodes[:, 0], np.concatenate([[GROUND], *nodes])))
+
+
+def _noise_patterns(deviations: FloatArray) -> FloatArray:
+    """(patterns, columns): independent errors of these sizes."""
     noisy = np.flatnonzero(deviations)
     mixture = np.eye(min(noisy.size, MOST_PATTERNS))
     if noisy.size > MOST_PATTERNS:
         mixture = np.random.default_rng(0).choice([-1.0, 1.0], (MOST_PATTERNS, noisy.size)) / np.sqrt(MOST_PATTERNS)
-    patterns = np.zeros((len(mixture), width))
-    patterns[:, columns[noisy]] = mixture * deviations[noisy]
+    patterns = np.zeros((len(mixture), len(deviations)))
+    patterns[:, noisy] = mixture * deviations[noisy]
     return patterns
 
 

@@ -37,7 +37,7 @@ def forecast_of(case: Case, *, seasonal: bool = True) -> Forecast:
 
 @lru_cache(maxsize=4)
 def _forecast(days: Days, training: tuple[int, ...], seasonal: bool) -> Forecast:
-    rng, steps = np.random.default_rng(0), np.arange(days.steps)
+    rng = np.random.default_rng(0)
     width = 2 * len(days.load_kw.scale)
     chosen = rng.permutation(training)[: max(8 * LEAST_DAYS, _VALUES_READ // max(days.steps * width, 1))]
     seasons = season_of(days.dates[chosen])
@@ -52,7 +52,7 @@ def _forecast(days: Days, training: tuple[int, ...], seasonal: bool) -> Forecast
 
     mean, deviation = np.empty((4, days.steps, width)), np.empty((days.steps, width))
     kept, samples = max(1, _VALUES_CORRELATED // max(days.steps * width, 1)), []
-    for step in steps:
+    for step in range(days.steps):
         loads = _loads(days, chosen, step)
         mean[:, step] = weights @ loads
         errors = (loads - mean[seasons, step]) * widening

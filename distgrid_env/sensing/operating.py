@@ -6,9 +6,16 @@ import numpy as np
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.powerflow.grid import TOLERANCE, Grid
+from distgrid_env.powerflow.inverters import Inverters, Priority
 from distgrid_env.powerflow.kernels.tables import Scenarios
 from distgrid_env.powerflow.result import PowerFlow
 from distgrid_env.scenarios.case import Case
+
+
+def uncapped(inverters: Inverters) -> Inverters:
+    """The same inverters, free to leave their rating circles."""
+    overload: Priority = "overload"
+    return replace(inverters, priority=(overload,) * len(inverters))
 
 
 class OperatingModel:
@@ -21,9 +28,8 @@ class OperatingModel:
     def __init__(self, case: Case) -> None:
         devices, count = case.devices, len(case.inverters)
         obedient = replace(
-            case.inverters,
+            uncapped(case.inverters),
             kvar_max=10 * case.inverters.kva,
-            priority=("overload",) * count,
             night_vars=np.ones(count, dtype=bool),
             volt_watt=np.zeros(count, dtype=bool),
         )

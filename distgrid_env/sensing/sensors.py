@@ -1,12 +1,14 @@
 """What a case's sensors read."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
 from distgrid_env.arrays import ComplexArray, FloatArray
 from distgrid_env.errors import CaseError
 from distgrid_env.feeder.model import GROUND
-from distgrid_env.feeder.switchable import Regulator
+from distgrid_env.feeder.switchable import Capacitor, Regulator
 from distgrid_env.powerflow.factorisation import incidence
 from distgrid_env.scenarios.case import Case
 from distgrid_env.sensing.layout import VOLTAGE_SPAN_PU, Field
@@ -43,8 +45,9 @@ class Sensors:
         matrix = vstack([csr_array((0, nodes)), *(sensor.matrix for sensor in placed)], format="csr")
         self._phasors = PhasorMap(csr_array(diags_array(turn) @ matrix))
         # A node's current is a row of the admittance matrix, which changes with a device at that node.
-        self._devices = []
-        for group in (case.devices.all_regulators, case.devices.all_capacitors):
+        self._devices: list[tuple[Regulator | Capacitor, int, ComplexArray]] = []
+        groups: list[Sequence[Regulator | Capacitor]] = [case.devices.all_regulators, case.devices.all_capacitors]
+        for group in groups:
             for index, device in enumerate(group):
                 share = turn[:, None] * (quantity == "current")[:, None] * (pairs[:, :1] == device.nodes)
                 if share.any():
@@ -78,9 +81,10 @@ class Sensors:
         """(rows, readings) without noise, in the order of `fields`."""
         phasors = self._phasors(voltage_v)
         for device, index, share in self._devices:
+            change: ComplexArray
             if isinstance(device, Regulator):
                 ratio = 1 + taps[:, index, None, None] * device.step
-                change = device.admittance(ratio) - device.admittance(device.ratio)  # type: ignore[arg-type]
+                change = device.admittance(ratio) - device.admittance(device.ratio)
             else:
                 change = device.admittance * (closed[:, index, None, None] - device.closed)
             across = np.where(device.nodes == GROUND, 0, voltage_v[:, device.nodes])

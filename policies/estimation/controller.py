@@ -7,7 +7,8 @@ import numpy as np
 from distgrid_env.arrays import BoolArray, FloatArray
 from distgrid_env.errors import CaseError
 from distgrid_env.scenarios.case import Case
-from distgrid_env.sensing.estimator import Estimate, StateEstimator
+from distgrid_env.sensing.estimate import Estimate
+from distgrid_env.sensing.estimator import StateEstimator
 from distgrid_env.sensing.forecast import forecast_of
 from policies.estimation.controls import Controls
 from policies.estimation.limits import PhasorLimits

@@ -1,14 +1,12 @@
 """What the OPF moves: active and reactive power, taps, and the source voltage."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.envs.actions import ActionLayout, to_unit
 from distgrid_env.powerflow.kernels.inverter import FULL_VARS_FROM
 from distgrid_env.scenarios.case import Case
-from distgrid_env.sensing.operating import OperatingModel
+from distgrid_env.sensing.operating import OperatingModel, uncapped
 
 
 class Controls:
@@ -20,7 +18,7 @@ class Controls:
     def __init__(self, case: Case, model: OperatingModel) -> None:
         self._devices, self._spans, self._actions = case.devices, model.spans, ActionLayout(case, "setpoint")
         devices, inverters, actions = case.devices, case.inverters, self._actions
-        self._inverters, self._uncapped = inverters, replace(inverters, priority=("overload",) * len(inverters))
+        self._inverters, self._uncapped = inverters, uncapped(inverters)
         column = {name: np.arange(span.start, span.stop) for name, span in model.spans.items()}
         self.circles = len(inverters) if devices.curtailment else 0
         sources = np.reshape(devices.source_range_pu or (), (-1, 2))

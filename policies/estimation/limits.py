@@ -12,7 +12,7 @@ from distgrid_env.feeder.model import GROUND
 from distgrid_env.powerflow.factorisation import incidence
 from distgrid_env.powerflow.result import POSITIVE_SEQUENCE
 from distgrid_env.scenarios.case import Case
-from distgrid_env.sensing.estimator import customer_matrix
+from distgrid_env.sensing.estimate import customer_matrix
 from distgrid_env.sensing.phasor_map import PhasorMap
 
 MARGIN = 0.01

@@ -19,8 +19,8 @@ def test_the_confidence_comes_from_the_cases_budgets():
 
 def test_a_fit_reports_its_trial_on_training_days():
     policy = training.train("estimation", sensed_case(), options={"trial_days": 3})
-    assert policy.details["trial"]["steps"] == 3 * 24
-    assert policy.details["trial"]["voltage_violation"] <= 0.05
+    assert policy.details["trial_steps"] == 3 * 24
+    assert policy.details["trial_voltage_violation"] <= 0.05
     assert policy.infeasible_steps == 0
 
 

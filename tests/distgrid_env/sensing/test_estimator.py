@@ -4,7 +4,7 @@ import pytest
 import distgrid_env as dg
 from tests.cases import tiny_case
 from tests.opendss import NETWORKS
-from tests.sensed import DEVICES, case_on, hourly_123, observed, sensed_case
+from tests.sensed import DEVICES, SENSORS, case_on, hourly_123, observed, sensed_case
 
 HALF = {"shares": (0.5, 0.49, 0.01)}
 
@@ -112,15 +112,18 @@ def test_exact_sensors_are_followed_and_not_rejected():
     assert estimate.rejected.mean() < 0.01
 
 
-def test_the_feeders_own_controls_are_followed_if_sensors_show_them():
-    case = sensed_case(devices={"own_controls": True})
+@pytest.mark.parametrize(
+    "tables", [{"sensors": SENSORS}, {}, {"observation": {"scope": "local"}}], ids=["sensors", "full", "local"]
+)
+def test_taps_that_the_feeders_own_controls_move_are_followed(tables):
+    case = tiny_case(devices={"own_controls": True}, **tables)
     observations, _, true_pu = observed(case, case.days_of("test"), steps=(19,))
-    estimator = dg.StateEstimator(case)
-    assert np.ptp(estimator.layout.decode(observations, "tap"), axis=0).max() >= 2
-    estimate = estimator(observations)
+    estimate = dg.StateEstimator(case)(observations)
+    regulated = case.feeder.customers.names.index("rg60.1")
+    assert np.ptp(true_pu[:, regulated]) > 0.012
+    assert rms(estimate.voltage_pu - true_pu)[regulated] < case.devices.automatic_regulators[0].step
     assert (rms(estimate.voltage_pu - true_pu) < 1.5 * rms(estimate.deviation_pu) + 1e-6).all()
-    with pytest.raises(dg.CaseError, match=r"Add a \[sensors\] table"):
-        dg.StateEstimator(tiny_case(devices={"own_controls": True}))
+    assert estimate.rejected.mean() < 0.01
 
 
 def test_without_sensors_a_full_observation_gives_the_true_state():

@@ -18,7 +18,7 @@ from distgrid_env.envs.simulator import Simulator
 from distgrid_env.feeder.edit import with_taps
 from distgrid_env.powerflow.grid import Grid
 from distgrid_env.scenarios.days import Conditions, Days, Profiles
-from distgrid_env.sensing.estimator import customer_matrix
+from distgrid_env.sensing.estimate import customer_matrix
 from policies.estimation.limits import box_factor
 from policies.estimation.program import Program
 from tests.cases import tiny_case
