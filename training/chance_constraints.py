@@ -13,8 +13,9 @@ _LEAST_SPREAD = {"voltage": 0.002, "unbalance": 0.05, "inverter": 0.02, "thermal
 
 SMALLEST_RATE = 0.005  # errors are relative to the budget, or to this if that is smaller
 MEMORY = 0.1  # the weight of each batch in the running rates
-INTEGRAL_GAIN, PROPORTIONAL_GAIN = 0.15, 2.0
-LOG_FIRST, LOG_LEAST, LOG_MOST = -1.0, -7.0, 6.0  # of a multiplier, in typical objectives per unit of rate
+INTEGRAL_GAIN, PROPORTIONAL_GAIN = 0.1, 1.5
+LOG_FIRST, LOG_MOST = -1.5, 5.0  # of a multiplier, in typical objectives per unit of rate
+LOG_RANGE = 6.0  # below the largest, so that an idle multiplier can wake in time
 
 
 class ChanceConstraints:
@@ -59,11 +60,14 @@ class ChanceConstraints:
         self._depths += MEMORY * (depths.sum(axis=0) / np.maximum(counts, 1) - self._depths)
 
         error = (self._rates - (1 - margin) * self._budgets) / np.maximum(self._budgets, SMALLEST_RATE)
-        error = error.clip(-1, 1)
-        self._integral = (self._integral + pace * INTEGRAL_GAIN * error).clip(LOG_LEAST, LOG_MOST)
+        error = np.minimum(error, np.log1p(error.clip(min=0)))
+        integral = self._integral + pace * INTEGRAL_GAIN * error
+        # At the ceiling the others give way, so that the worst series still get the most weight.
+        integral -= max(integral.max() - LOG_MOST, 0)
+        self._integral = np.maximum(integral, max(integral.max(), 0) - LOG_RANGE)
         multipliers = np.exp(self._integral + PROPORTIONAL_GAIN * error) * (self._budgets < 1)
         # A series far over its budget needs a surrogate that reaches its violations.
-        widths = np.maximum(width, 0.5 * self._depths * error)
+        widths = np.maximum(width, 0.5 * self._depths * error.clip(max=1))
         return torch.sigmoid(excess / torch.from_numpy(widths)).sum(dim=0) @ torch.from_numpy(multipliers / rows)
 
     def take_rates(self) -> dict[str, float]:

@@ -15,7 +15,7 @@ import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor
 
-from distgrid_env.arrays import FloatArray
+from distgrid_env.arrays import FloatArray, IntArray
 from distgrid_env.errors import InfeasibleError
 from distgrid_env.evaluation.evaluate import evaluate
 from distgrid_env.evaluation.statistics import Statistics
@@ -28,7 +28,7 @@ from training.layer import FeederOutput
 
 ROUNDS = 24  # of equal numbers of steps; a round's mean iterate is a candidate
 EXTRA_ROUNDS = 12  # at tighter targets, while no candidate has kept the budgets
-FIRST_WIDTH, LAST_WIDTH = 0.3, 0.08  # of the surrogates, as shares of the spread of what they limit
+FIRST_WIDTH, LAST_WIDTH = 0.15, 0.06  # of the surrogates, as shares of the spread of what they limit
 LAST_STEP = 0.1  # as a share of the first
 HOPELESS = 1.5  # times a budget, if the rate has also stopped falling
 _VALUES_PER_BATCH = 250_000  # node voltages
@@ -37,7 +37,9 @@ _VALUES_COUNTED = 12_000_000
 
 class TrainingOptions(Section):
     steps: Annotated[int, Field(ge=ROUNDS)] = 480
+    """Gradient steps. Up to half as many again follow while the budgets are not kept."""
     batch_size: PositiveInt | None = None
+    """Power flows in each step. By default 256, or down to 32 on a large feeder."""
 
 
 class Controller(Protocol):
@@ -57,6 +59,12 @@ class Controller(Protocol):
         """The nearest allowed parameters, where a squared move in each costs the inverse of its scale."""
 
     def policy(self, parameters: FloatArray) -> Policy: ...
+
+
+def spread_steps(case: Case, rows: int, generator: np.random.Generator) -> IntArray:
+    """A step of the day for each row of a batch. An even spread gives steadier rates than independent draws."""
+    steps = case.days.steps
+    return (np.arange(rows) * steps // rows + generator.integers(steps)) % steps
 
 
 @dataclass(frozen=True, eq=False)

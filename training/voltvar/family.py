@@ -10,6 +10,7 @@ from distgrid_env.scenarios.case import Case
 from policies.curves import CurvePolicy
 from policies.schedule import equal_blocks
 from training.layer import FeederLayer, FeederOutput
+from training.primal_dual import spread_steps
 from training.voltvar.stability import SlopeLimits
 
 _START = (0.5, 0.0, 0.9, 0.7)  # centred on 1 pu
@@ -49,10 +50,8 @@ class CurveFamily:
         self._highest[1] = done >= _DEADBANDS_FROM
 
     def solve(self, parameters: Tensor, rows: int, generator: np.random.Generator) -> FeederOutput:
-        days = self._case.days
-        step = np.arange(rows) * days.steps // rows  # spread evenly over the day, which halves the noise
-        step = (step + generator.integers(days.steps)) % days.steps
-        conditions = days.at(generator.choice(self._case.days_of("train"), rows), step)
+        step = spread_steps(self._case, rows, generator)
+        conditions = self._case.days.at(generator.choice(self._case.days_of("train"), rows), step)
         curves = self.curves(parameters)
         return self._layer(conditions, curves=curves if len(curves) == 1 else curves[self._block_of_step[step]])
 

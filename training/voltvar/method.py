@@ -16,14 +16,19 @@ from training.voltvar.family import CurveFamily
 from training.voltvar.stability import settling_responses, voltage_sensitivity
 
 GAIN_CUTS = (1.0, 0.7, 0.4)  # of the loop gain allowed, for curves that fail the trial on the AC model
+_VAR_PRIORITY_RANGE = (CATEGORY_CURVES["B"][3], 0.8)  # from what the standard requires of every inverter
 _TRIAL_VALUES = 500_000  # node voltages
 
 
 class VoltVarOptions(TrainingOptions):
     blocks: PositiveInt = 1
+    """Equal blocks of the day, each with its own curves."""
     groups: Literal["each", "all", "phase"] | list[list[str]] = "each"
+    """Who shares a curve: "each" has its own, "all" have one, those on a "phase" do, or lists of inverters."""
     stability_margin: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    """How far below 1 the gain of the loop from voltage to vars and back must stay."""
     kvar_max_pu: Annotated[float, Field(gt=0, le=1)] | None = None
+    """The most that a curve may ask, as a share of kVA. By default, what rarely curtails the inverter."""
 
 
 def fit(case: Case, options: VoltVarOptions, *, seed: int, progress: Progress) -> Policy:
@@ -46,13 +51,15 @@ def fit(case: Case, options: VoltVarOptions, *, seed: int, progress: Progress) -
 
 
 def highest_kvar_pu(case: Case, options: VoltVarOptions) -> FloatArray:
-    """By default, an inverter that cuts its active power to give vars is asked for no more than the standard requires.
+    """By default, an inverter with var priority is asked for what it can give without curtailing at 99% of the steps.
 
     Otherwise training would lower the losses by curtailing, and would drive inverters to where their circle is so
     steep that the stability limits, which leave it out, no longer hold.
     """
     inverters = case.inverters
-    default = np.where(np.array(inverters.priority) == "var", CATEGORY_CURVES["B"][3], 1.0)
+    sunny_kw = np.quantile(case.conditions("train", samples=1024).available_kw, 0.99, axis=0)
+    spare = np.sqrt(np.maximum(1 - (sunny_kw / inverters.kva) ** 2, 0)).clip(*_VAR_PRIORITY_RANGE)
+    default = np.where(np.array(inverters.priority) == "var", spare, 1.0)
     return np.minimum(options.kvar_max_pu or default, inverters.kvar_max / inverters.kva)
 
 

@@ -1,0 +1,109 @@
+"""The method `neural`: a small network that sets reactive power, trained through the power flow."""
+
+import itertools
+from typing import Annotated, TypeVar
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor
+
+from distgrid_env.arrays import FloatArray
+from distgrid_env.envs.simulator import Simulator
+from distgrid_env.progress import Progress
+from distgrid_env.scenarios.case import Case
+from distgrid_env.sensing.layout import CLOCK
+from distgrid_env.sensing.observers import observer_of
+from policies.base import Policy
+from policies.network import NetworkPolicy
+from training.layer import FeederLayer, FeederOutput
+from training.primal_dual import ROUNDS, TrainingOptions, spread_steps, train_controller
+
+_STATE = (*(field.name for field in CLOCK), "available_kw", "load_kw", "load_kvar")  # no action changes these
+_ENTRIES_HELD = 10_000_000
+_LEAST_DEVIATION = 0.05  # of an entry of the observation
+
+Vector = TypeVar("Vector", FloatArray, Tensor)
+
+
+class NeuralOptions(TrainingOptions):
+    steps: Annotated[int, Field(ge=ROUNDS)] = 1200
+    """Gradient steps. Up to half as many again follow while the budgets are not kept."""
+    hidden: tuple[PositiveInt, ...] = (64, 64)
+    """The widths of the hidden layers."""
+
+
+class NetworkFamily:
+    """Networks with tanh units, trained on observations that the simulator really gave.
+
+    Where those hold every load and the sun, which settle the best action, the network reads nothing else. Otherwise
+    it reads all of them. They then depend on its previous action, so they are gathered again for every round.
+    """
+
+    step_size = 0.005
+    remedy = "Raise the budgets, give the inverters more kVA, or change the taps."
+
+    def __init__(self, case: Case, hidden: tuple[int, ...], generator: np.random.Generator) -> None:
+        self._case, self._layer = case, FeederLayer(case, tol=1e-6)
+        layout = observer_of(case).layout
+        self._feedback = "load_kw" not in layout.spans
+        fields = layout.spans if self._feedback else _STATE
+        self._columns = np.concatenate([np.arange(len(layout))[layout.spans[name]] for name in fields])
+        self._kvar_max = torch.from_numpy(case.inverters.kvar_max)
+
+        self._shapes = list(itertools.pairwise((len(self._columns), *hidden, len(case.inverters))))
+        self.start = np.zeros(sum((inputs + 1) * outputs for inputs, outputs in self._shapes))
+        for weight, _ in self._layers(self.start)[:-1]:  # the last stays at zero, which is no control
+            weight[:] = generator.normal(0, 0.5 / np.sqrt(weight.shape[1]), weight.shape)
+        self._mean, self._deviation = np.zeros(len(self._columns)), np.ones(len(self._columns))
+        self._observe(self.start, generator)
+        self._mean = self._seen.mean(axis=(0, 1), dtype=float)
+        self._deviation = np.maximum(self._seen.std(axis=(0, 1), dtype=float), _LEAST_DEVIATION)
+        # Adam moves every weight alike, so a wide input would move the first layer too far in one step.
+        self._deviation *= max(1.0, len(self._columns) / 64)
+        if self._feedback:  # its own vars are zero so far, and will not stay so
+            self._deviation[layout.spans["inverter_kvar"]] = 1.0
+
+    def prepare_round(self, parameters: FloatArray, done: float, generator: np.random.Generator) -> None:
+        if done and (self._feedback or len(self._days) < len(self._case.days_of("train"))):
+            self._observe(parameters, generator)
+
+    def solve(self, parameters: Tensor, rows: int, generator: np.random.Generator) -> FeederOutput:
+        copy, step = generator.integers(len(self._days), size=rows), spread_steps(self._case, rows, generator)
+        values = torch.from_numpy((self._seen[step, copy] - self._mean) / self._deviation)
+        for weight, bias in self._layers(parameters):
+            values = torch.tanh(torch.addmm(bias, values, weight.T))
+        return self._layer(self._case.days.at(self._days[copy], step), setpoint_kvar=values * self._kvar_max)
+
+    def project(self, parameters: FloatArray, scales: FloatArray) -> FloatArray:
+        return parameters
+
+    def policy(self, parameters: FloatArray) -> NetworkPolicy:
+        layers = self._layers(parameters)
+        return NetworkPolicy.of(self._case, layers, columns=self._columns, mean=self._mean, deviation=self._deviation)
+
+    def _layers(self, parameters: Vector) -> list[tuple[Vector, Vector]]:
+        """Views of each layer's weight and bias."""
+        layers, at = [], 0
+        for inputs, outputs in self._shapes:
+            table = parameters[at : at + (inputs + 1) * outputs].reshape(outputs, inputs + 1)
+            layers.append((table[:, :-1], table[:, -1]))
+            at += (inputs + 1) * outputs
+        return layers
+
+    def _observe(self, parameters: FloatArray, generator: np.random.Generator) -> None:
+        """Play as many training days as memory allows, and keep what the network saw: (steps, days, inputs)."""
+        case, days = self._case, self._case.days_of("train")
+        width = max(len(self._columns), len(case.feeder.node_names))
+        self._days = generator.permutation(days)[: max(8, _ENTRIES_HELD // (case.days.steps * width))]
+        policy, simulator = self.policy(parameters).prepare(case), Simulator(case, copies=len(self._days))
+        observations = simulator.reset(self._days, generator.integers(2**62, size=len(self._days)))
+        self._seen = np.empty((case.days.steps, len(self._days), len(self._columns)), dtype=np.float32)
+        for step in range(case.days.steps):
+            self._seen[step] = observations[:, self._columns]
+            observations, _ = simulator.step(policy(observations))
+
+
+def fit(case: Case, options: NeuralOptions, *, seed: int, progress: Progress) -> Policy:
+    family = NetworkFamily(case, options.hidden, np.random.default_rng([seed, 1]))
+    return train_controller(case, family, options, seed=seed, progress=progress)
