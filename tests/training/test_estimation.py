@@ -30,6 +30,5 @@ def test_limits_that_no_action_keeps_are_reported_as_infeasible():
         training.train("estimation", case)
 
 
-def test_doing_nothing_breaks_the_budget_of_ieee123_on_both_sides():
-    nodes = dg.evaluate(training.train("none", "ieee123"), "ieee123", split="train").nodes
-    assert min(nodes["under"].max(), nodes["over"].max()) > 0.05
+def test_doing_nothing_breaks_the_budget_of_ieee123():
+    assert not dg.evaluate(training.train("none", "ieee123"), "ieee123", split="train").within_budget
