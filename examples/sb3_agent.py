@@ -25,7 +25,7 @@ agent = PPO(
     policy_kwargs={"log_std_init": -1.5},
     seed=0,
 )
-agent.learn(40_000)  # a first taste; it goes on improving for a million steps
+agent.learn(40_000)  # a first taste: the built-in method ppo takes 800,000 steps
 
 for name, policy in {"no control": training.train("none", case), "PPO": agent}.items():
     stats = dg.evaluate(policy, case, split="test", batched=True)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from distgrid_env.arrays import FloatArray
+from distgrid_env.arrays import BoolArray, FloatArray
 from distgrid_env.feeder.model import Feeder
 
 _LEAST_SHARE_PLACED = 0.25  # with fewer coordinates than this, the file's map would show little of the feeder
@@ -14,7 +14,7 @@ def bus_positions(feeder: Feeder) -> FloatArray:
     """(buses, 2): the file's coordinates with their gaps filled, or else a tree from the source. Takes linear time."""
     order, parent = _spanning_tree(feeder)
     xy = feeder.bus_xy.copy()
-    placed = np.isfinite(xy).all(axis=1)
+    placed = np.isfinite(xy[:, 0] + xy[:, 1])
     if placed.mean() < _LEAST_SHARE_PLACED or not np.ptp(xy[placed], axis=0).any():
         return _tree_layout(order, parent)
     return xy if placed.all() else _filled(xy, placed, order, parent, feeder)
@@ -46,7 +46,7 @@ def _tree_layout(order: list[int], parent: list[int]) -> FloatArray:
     return xy / np.maximum(np.ptp(xy, axis=0), 1)
 
 
-def _filled(xy: FloatArray, placed: np.ndarray, order: list[int], parent: list[int], feeder: Feeder) -> FloatArray:
+def _filled(xy: FloatArray, placed: BoolArray, order: list[int], parent: list[int], feeder: Feeder) -> FloatArray:
     """A bus goes on the way from its parent to the nearest placed bus below it, or else a short way off its parent."""
     lengths = np.linalg.norm(np.subtract(*xy[feeder.bus_links.T]), axis=1)
     lengths = lengths[lengths > 0]

@@ -10,11 +10,12 @@ from distgrid_env.schema import Section
 
 class AgentOptions(Section):
     steps: PositiveInt
-    """Of the environment, over all its copies."""
     learning_rate: PositiveFloat = 1e-3
-    """At the start. It falls to zero."""
+    """The learning rate at the start. It falls linearly."""
     hidden: tuple[PositiveInt, ...] = (64, 64)
+    """The width of each hidden layer."""
     discount: Annotated[float, Field(ge=0, lt=1)] | None = None
+    """By default 0, or 0.95 if the case has batteries or a switching penalty."""
 
     def discount_in(self, case: Case) -> float:
         """An action earns all its reward at once, unless it charges a battery or there is a price on switching."""

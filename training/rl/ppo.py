@@ -16,6 +16,7 @@ _MINIBATCHES = 12
 
 class PpoOptions(AgentOptions):
     steps: PositiveInt = 800_000
+    """Steps of the environment, over all its copies."""
 
 
 def fit(case: Case, options: PpoOptions, *, seed: int, progress: Progress) -> Policy:

@@ -16,6 +16,7 @@ _REPLAYED_STEPS = 50_000  # few, since a stored reward holds the multipliers of 
 
 class SacOptions(AgentOptions):
     steps: PositiveInt = 200_000
+    """Steps of the environment, over all its copies."""
 
 
 def fit(case: Case, options: SacOptions, *, seed: int, progress: Progress) -> Policy:

@@ -42,8 +42,8 @@ def policy_of(kind, case):
 @pytest.mark.parametrize(
     ("kind", "changes"),
     [
-        ("curves", {"kva_per_kw": 0.9}),
-        ("curves", {"kva_per_kw": 0.9, "night_vars": False}),
+        ("curves", {"kva_per_kw": 0.7}),
+        ("curves", {"kva_per_kw": 0.7, "night_vars": False}),
         ("setpoints", {}),
         ("setpoints", {"volt_watt": True}),
         ("power factor", {}),
