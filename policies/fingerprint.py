@@ -47,9 +47,13 @@ _known_cases: WeakKeyDictionary[Case, dict[str, Part]] = WeakKeyDictionary()
 
 
 def fingerprint(policy: Any, case: Case) -> dict[str, Part]:
+    return {"policy": digest([policy.control, _stated(policy, skip=_RECORDS)])} | case_fingerprint(case)
+
+
+def case_fingerprint(case: Case) -> dict[str, Part]:
     if case not in _known_cases:
         _known_cases[case] = _case_parts(case)
-    return {"policy": digest([policy.control, _stated(policy, skip=_RECORDS)])} | _known_cases[case]
+    return dict(_known_cases[case])
 
 
 def first_change(then: Mapping[str, Part], now: Mapping[str, Part]) -> str | None:

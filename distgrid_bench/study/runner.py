@@ -1,0 +1,113 @@
+"""Run what a study still lacks, and write its folder."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import pandas as pd
+
+from distgrid_bench.staging import check_writable, staged
+from distgrid_bench.study.cluster import run_on_cluster
+from distgrid_bench.study.job import Job, Result
+from distgrid_bench.study.local import run_locally, usable_cores
+from distgrid_bench.study.plan import Run, Study, StudyLike, load_study
+from distgrid_bench.study.store import save_run, stored_run
+from distgrid_bench.study.tables import hosting_table, results_table
+from distgrid_env import DistgridWarning, InputError
+from distgrid_env.files import write_csv, write_text
+from distgrid_env.progress import Progress, silent
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    study: Study
+    table: pd.DataFrame
+    hosting: pd.DataFrame | None  # None unless the amount of PV is swept
+    reused: int  # runs that were already in the folder
+
+    def write(self, out: Path, *, command: str) -> None:
+        from distgrid_bench.study.report import render_report  # matplotlib is slow to load
+
+        report = render_report(self.study, self.table, self.hosting, command=command)
+        earlier_sweep = [out / "hosting.csv"] if self.hosting is None else []
+        with staged(out, tidy=lambda: _remove(earlier_sweep)) as scratch:
+            write_csv(scratch / "results.csv", self.table)
+            write_text(scratch / "report.html", report)
+            if self.hosting is not None:
+                write_csv(scratch / "hosting.csv", self.hosting)
+
+
+def run_study(
+    study: StudyLike,
+    *,
+    out: str | os.PathLike[str],
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: Progress = silent,
+) -> pd.DataFrame:
+    """Run a study, write its results.csv and report.html, and return the table of results.csv.
+
+    Runs that `out` already holds are not repeated. A run that is infeasible or fails gets rows that say why.
+    In a script, call this under `if __name__ == "__main__":`, since each local worker imports the script.
+
+    Args:
+        study: the path of a study file, or its keys as a dictionary, in which a case may also be a `Case`.
+        out: the study's folder.
+        scheduler: the address of a Dask scheduler. By default the runs go to local processes.
+        workers: how many local processes. By default one a core.
+        progress: called with the fraction done and a note.
+    """
+    folder = Path(out).expanduser()
+    outcome = complete(study, folder, scheduler=scheduler, workers=workers, progress=progress)
+    source = "study" if not isinstance(study, str | os.PathLike) else repr(os.fspath(study))
+    outcome.write(folder, command=f"distgrid_bench.study.run_study({source}, out={os.fspath(out)!r})")
+    return outcome.table
+
+
+def complete(
+    source: StudyLike, out: Path, *, scheduler: str | None, workers: int | None, progress: Progress
+) -> Outcome:
+    """Do the runs that `out` lacks, and store each as it finishes. One that failed is tried again the next time."""
+    if workers is not None and scheduler is not None:
+        raise InputError("Give workers or a scheduler, not both: a Dask cluster has its own workers.")
+    if workers is not None and (not isinstance(workers, int) or workers < 1):
+        raise InputError(f"workers is {workers!r}. Give a whole number from 1 up.")
+    for name in ("", "runs", "policies", "results.csv", "report.html", "hosting.csv"):
+        check_writable(out / name, folder="." not in name)
+    progress(0.0, "reading the cases")
+    study = load_study(source)
+    finished: dict[str, Result] = {run.key: result for run in study.runs if (result := stored_run(out, run))}
+    reused, missing = len(finished), [run for run in study.runs if run.key not in finished]
+
+    def note(text: str = "") -> None:
+        progress(len(finished) / len(study.runs), text or f"{len(finished)} of {len(study.runs)} runs")
+
+    note()
+    if missing:
+        jobs, processes = _jobs(study, missing), min(workers or usable_cores(), len(missing))
+        results = run_locally(jobs, processes) if scheduler is None else run_on_cluster(jobs, scheduler, note)
+        with contextlib.closing(results):
+            for job, result in results:
+                if result["rows"][0]["status"] != "failed":
+                    save_run(out, job.run, result)
+                finished[job.run.key] = result | {"policy": None}
+                note()
+    for text in dict.fromkeys(text for run in study.runs for text in finished[run.key]["warnings"]):
+        warnings.warn(text, DistgridWarning, stacklevel=3)
+    table = results_table(study, finished)
+    hosting = hosting_table(table, certify=study.settings.certify) if len(study.settings.pv_scales) > 1 else None
+    return Outcome(study, table, hosting, reused)
+
+
+def _jobs(study: Study, runs: Sequence[Run]) -> Iterator[Job]:
+    variant = lru_cache(maxsize=1)(study.variant)
+    return (Job(run, variant(run.case, run.pv_scale, run.seed if run.resplit else None)) for run in runs)
+
+
+def _remove(files: Sequence[Path]) -> None:
+    for file in files:
+        file.unlink(missing_ok=True)
