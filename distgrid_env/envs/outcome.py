@@ -16,7 +16,8 @@ from distgrid_env.scenarios.devices import DeviceState
 FAILED_REWARD = -10.0
 
 SCORES = (
-    "cost", *(f"cost_{kind}" for kind in KINDS), "voltage_excess_pu", "objective", "losses_kw", "curtailed_kw", "switches"
+    "cost", *(f"cost_{kind}" for kind in KINDS), "voltage_excess_pu",
+    "objective", "losses_kw", "curtailed_kw", "switches"
 )  # fmt: skip
 COST, FIRST_KIND, VOLTAGE_EXCESS, OBJECTIVE, LOSSES, CURTAILED, SWITCHES, REWARD = 0, 1, *range(5, 11)
 

@@ -19,7 +19,7 @@ from distgrid_env.powerflow.factorisation import factorise, sparse_rows
 from distgrid_env.powerflow.inverters import NO_INVERTERS, NO_PORTS, Inverters
 from distgrid_env.powerflow.kernels.batch import solve_rows
 from distgrid_env.powerflow.kernels.lanes import WIDTH, lane_arrays
-from distgrid_env.powerflow.kernels.tables import INVERTER_FIELDS, MeterTable, Scenarios, Scratch
+from distgrid_env.powerflow.kernels.tables import HISTORY, INVERTER_FIELDS, MeterTable, Scenarios, Scratch
 from distgrid_env.powerflow.port_table import AnchoredPorts
 from distgrid_env.powerflow.result import Columns, PowerFlow
 
@@ -161,7 +161,7 @@ class Grid:
         except AttributeError:
             slots, ports = self.factorisation.factors.source.size + 1, len(self.ports.slots)
             switched, pairs = len(self.factorisation.switched_block), len(self.pairs.no_load_v)
-            phasors = (slots, switched * (switched + 1), pairs, pairs, pairs, ports)
+            phasors = (slots, switched * (switched + 1), pairs, pairs, pairs, HISTORY * pairs, ports)
             arrays = lane_arrays(*(2 * count for count in phasors), ports, INVERTER_FIELDS * len(self.inverters))
             fixed = (self.factorisation.factors, self.ports, self.pairs, self.meters, Scratch(*arrays))
             example = (self.defaults, TOLERANCE, 0, 0, np.empty((1, 1)), _NO_VOLTAGES)

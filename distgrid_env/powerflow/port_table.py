@@ -32,6 +32,7 @@ class AnchoredPorts:
     inverters: Inverters
     groups: tuple[Ports, ...]
     nodes: IntArray
+    rated: ComplexArray  # the admittance of each load's port in the snapshot
     anchor: ComplexArray
     admittance: csr_array
 
@@ -54,7 +55,7 @@ class AnchoredPorts:
         probe = np.abs(rated) * base_v * np.exp(1j * np.arange(len(nodes)) ** 2)
         moved_pu = np.abs(across @ solve_live(feeder, with_shunts(rated * (1e-6 + 0j)), across.T @ probe)) / base_v
         anchor = np.where(moved_pu > _WEAK_PU, rated, 0)
-        return cls(feeder, inverters, groups, nodes, anchor, with_shunts(anchor))
+        return cls(feeder, inverters, groups, nodes, rated, anchor, with_shunts(anchor))
 
     def pairs(self, factorisation: Factorisation, *, dense: bool | None) -> Pairs:
         """With the dense matrix of impedances if `dense`; by default, if that makes an iteration quicker."""
@@ -71,10 +72,13 @@ class AnchoredPorts:
         impedance = (
             volts[:, 1:].reshape(-1, DENSE_ROWS, count) if dense and count else np.zeros((0, DENSE_ROWS, 0), complex)
         )
+        every = incidence(self.nodes, len(self.feeder.node_names))
+        half = self.admittance + every.T @ diags_array((self.rated - self.anchor) / 2) @ every
         return Pairs(
             slots=factorisation.slots(nodes),
             inverse_base_square=np.concatenate([group.base_v for group in self.groups])[first_port] ** -2.0,
             no_load_v=volts[:, 0].copy(),
+            half_load_v=across @ solve_live(self.feeder, csr_array(half), self.feeder.source_current),
             impedance=np.ascontiguousarray(impedance.transpose(0, 2, 1)),
         )
 

@@ -69,7 +69,7 @@ def _write_powers(
         at, column = unit * INVERTER_FIELDS, tables.FIRST_INVERTER + unit
         write_column(readings, row, column, load(scratch.inverter, at + tables.OUT_KW) + blank)
         write_column(readings, row, column + count, load(scratch.inverter, at + tables.OUT_KVAR) + blank)
-        write_column(readings, row, column + 2 * count, terminal_voltage(ports, scratch, unit) + blank)
+        write_column(readings, row, column + 2 * count, terminal_voltage(ports, scratch.pair_voltage, unit) + blank)
 
 
 @piece

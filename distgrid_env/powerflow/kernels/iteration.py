@@ -1,95 +1,59 @@
 """The fixed point v = Y^-1 (source + i(v)), with the inverters' curves inside it."""
 
+from distgrid_env.arrays import ComplexArray, FloatArray
 from distgrid_env.compiled import piece
 from distgrid_env.powerflow.kernels import tables
-from distgrid_env.powerflow.kernels.inverter import KVA, VOLT_WATT, clip, output, volt_var
-from distgrid_env.powerflow.kernels.lanes import Lanes, Mask, any_of, load, maximum, minimum, spread, sqrt, store, where
+from distgrid_env.powerflow.kernels.acceleration import advance, measure
+from distgrid_env.powerflow.kernels.inverter import KVA, VOLT_WATT, output, volt_var
+from distgrid_env.powerflow.kernels.lanes import Lanes, Mask, any_of, load, minimum, spread, sqrt, store, where
 from distgrid_env.powerflow.kernels.linear import Factors, Pairs, pair_voltages, solve_core
 from distgrid_env.powerflow.kernels.loads import admittance_factors, band_edges
-from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, minus, plus, plus_product, put, scaled, zero
+from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, plus_product, put, scaled, zero
 from distgrid_env.powerflow.kernels.tables import INVERTER_FIELDS, PortTable, Scratch
 
-DAMPINGS = (1.0, 0.4, 0.1)  # a row that stalls starts again with the next
-PATIENCE = 40  # undamped iterations in which the residual must halve
+# The damping, and whether to accelerate. A row that stalls starts again with the next.
+ATTEMPTS = ((1.0, True), (0.3, True), (0.2, False), (0.04, False))
+PATIENCE = 20  # undamped iterations in which the residual must halve
 NOISE_PU = 1e-8  # a residual that stops falling below this is rounding, which floating sections magnify
 COLLAPSE_RATIO = 0.5  # of a port's voltage with no load: the nose of a power-voltage curve is never lower
 
 
 @piece
-def terminal_voltage(ports: PortTable, scratch: Scratch, unit: int) -> Lanes:
+def terminal_voltage(ports: PortTable, pair_voltage: FloatArray, unit: int) -> Lanes:
     """The mean magnitude over an inverter's ports, in pu."""
+    first, end = ports.inverter_ports[unit], ports.inverter_ports[unit + 1]
     total = spread(0.0)
-    for port in range(ports.inverter_ports[unit], ports.inverter_ports[unit + 1]):
-        voltage = get(scratch.pair_voltage, ports.pair[port])
+    for port in range(first, end):
+        voltage = get(pair_voltage, ports.pair[port])
         total += sqrt(dot(voltage, voltage) * ports.inverse_base_square[port])
-    return total * (1.0 / (ports.inverter_ports[unit + 1] - ports.inverter_ports[unit]))
+    return total if end - first == 1 else total * (1.0 / (end - first))
 
 
 @piece
-def set_inverter(ports: PortTable, scratch: Scratch, unit: int, has_curves: bool) -> None:
-    """Give an inverter's ports the power that it injects at the voltage that it has seen."""
-    state, at = scratch.inverter, unit * INVERTER_FIELDS
-    seen, wanted = load(state, at + tables.SEEN), load(state, at + tables.SETPOINT)
-    if has_curves:
-        wanted += ports.ratings[unit, KVA] * volt_var(
-            seen,
-            load(state, at + tables.REFERENCE),
-            load(state, at + tables.DEADBAND),
-            load(state, at + tables.SATURATION),
-            load(state, at + tables.HEIGHT),
-        )
-    kw, kvar = output(ports.ratings, unit, load(state, at + tables.AVAILABLE), wanted, seen)
-    store(state, at + tables.OUT_KW, kw)
-    store(state, at + tables.OUT_KVAR, kvar)
-    for port in range(ports.inverter_ports[unit], ports.inverter_ports[unit + 1]):
-        put(scratch.port_admittance, port, scaled(Phasor(-kw, kvar), ports.siemens_per_kw[port]))
-
-
-@piece
-def _curve_residual(ports: PortTable, scratch: Scratch) -> tuple[Lanes, Lanes]:
-    """How far the inverters' voltages are from those that they saw: the largest square, and Aitken's factor."""
-    state = scratch.inverter
-    along, change_square, worst = spread(0.0), spread(1e-300), spread(0.0)
+def _set_inverters(ports: PortTable, scratch: Scratch, has_curves: bool) -> None:
+    """Give the inverters' ports the power that they inject at the guessed voltages."""
     for unit in range(len(ports.ratings)):
-        at = unit * INVERTER_FIELDS
-        before = load(state, at + tables.RESIDUAL)
-        residual = terminal_voltage(ports, scratch, unit) - load(state, at + tables.SEEN)
-        store(state, at + tables.RESIDUAL, residual)
-        along += before * (before - residual)
-        change_square += (before - residual) * (before - residual)
-        worst = maximum(worst, residual * residual)
-    return worst, along / change_square
+        state, at = scratch.inverter, unit * INVERTER_FIELDS
+        seen, wanted = terminal_voltage(ports, scratch.pair_guess, unit), load(state, at + tables.SETPOINT)
+        if has_curves:
+            wanted += ports.ratings[unit, KVA] * volt_var(
+                seen,
+                load(state, at + tables.REFERENCE),
+                load(state, at + tables.DEADBAND),
+                load(state, at + tables.SATURATION),
+                load(state, at + tables.HEIGHT),
+            )
+        kw, kvar = output(ports.ratings, unit, load(state, at + tables.AVAILABLE), wanted, seen)
+        store(state, at + tables.OUT_KW, kw)
+        store(state, at + tables.OUT_KVAR, kvar)
+        for port in range(ports.inverter_ports[unit], ports.inverter_ports[unit + 1]):
+            put(scratch.port_admittance, port, scaled(Phasor(-kw, kvar), ports.siemens_per_kw[port]))
 
 
 @piece
-def _follow_curves(ports: PortTable, scratch: Scratch, has_curves: bool, step: Lanes) -> None:
-    state = scratch.inverter
-    for unit in range(len(ports.ratings)):
-        at = unit * INVERTER_FIELDS
-        move = where(step > 0.0, step * load(state, at + tables.RESIDUAL), 0.0)
-        store(state, at + tables.SEEN, load(state, at + tables.SEEN) + move)
-        set_inverter(ports, scratch, unit, has_curves)
-
-
-@piece
-def _pair_residual(pairs: Pairs, scratch: Scratch) -> Lanes:
-    """The largest squared change of a pair's voltage, in pu."""
-    worst = spread(0.0)
+def _draw_currents(ports: PortTable, pairs: Pairs, scratch: Scratch) -> Lanes:
+    """Take the currents that flow at the guessed voltages. Returns the watts drawn."""
     for pair in range(len(pairs.slots)):
-        change = minus(get(scratch.pair_voltage, pair), get(scratch.pair_guess, pair))
-        worst = maximum(worst, dot(change, change) * pairs.inverse_base_square[pair])
-    return worst
-
-
-@piece
-def _draw_currents(ports: PortTable, pairs: Pairs, scratch: Scratch, step: Lanes) -> Lanes:
-    """Move the guess by `step` of its residual, and take the currents that flow there. Returns the watts drawn.
-
-    A row whose step is zero repeats itself exactly, however long its neighbours take.
-    """
-    for pair in range(len(pairs.slots)):
-        guess = get(scratch.pair_guess, pair)
-        put(scratch.pair_guess, pair, plus(guess, scaled(minus(get(scratch.pair_voltage, pair), guess), step)))
         put(scratch.pair_current, pair, zero())
     watts = spread(0.0)
     for port in range(len(ports.pair)):
@@ -111,20 +75,12 @@ def _draw_currents(ports: PortTable, pairs: Pairs, scratch: Scratch, step: Lanes
 
 
 @piece
-def _restart(ports: PortTable, pairs: Pairs, scratch: Scratch, rows: Mask, has_curves: bool) -> None:
-    """Put some rows at the voltages with no load, and their inverters at rest."""
+def _restart(ports: PortTable, pairs: Pairs, start_v: ComplexArray, scratch: Scratch, rows: Mask) -> None:
     for pair in range(len(pairs.slots)):
-        start, now = pairs.no_load_v[pair], get(scratch.pair_guess, pair)
-        guess = Phasor(where(rows, start.real, now.real), where(rows, start.imag, now.imag))
-        put(scratch.pair_guess, pair, guess)
-        put(scratch.pair_voltage, pair, guess)
+        start, now = start_v[pair], get(scratch.pair_guess, pair)
+        put(scratch.pair_guess, pair, Phasor(where(rows, start.real, now.real), where(rows, start.imag, now.imag)))
     for port in range(len(ports.pair)):
         store(scratch.crossings, port, where(rows, 0.0, load(scratch.crossings, port)))
-    for unit in range(len(ports.ratings)):
-        at = unit * INVERTER_FIELDS
-        calm = load(scratch.inverter, at + tables.REFERENCE) if has_curves else spread(1.0)
-        store(scratch.inverter, at + tables.SEEN, where(rows, calm, load(scratch.inverter, at + tables.SEEN)))
-        set_inverter(ports, scratch, unit, has_curves)
 
 
 @piece
@@ -148,16 +104,14 @@ def find_equilibrium(
         responsive |= ports.ratings[unit, VOLT_WATT] != 0
     iterations, watts = spread(0.0), spread(0.0)
     converged = iterations > 0.0
-    for damping in DAMPINGS:
+    for damping, accelerated in ATTEMPTS:
         running = ~converged
-        _restart(ports, pairs, scratch, running, has_curves)
-        relaxation, best, waited = spread(1.0), spread(1e6), spread(0.0)
-        iteration = 0
-        while any_of(running):
-            step = where(running, damping, 0.0)
-            if responsive and iteration:
-                _follow_curves(ports, scratch, has_curves, step * relaxation)
-            watts = _draw_currents(ports, pairs, scratch, step)
+        _restart(ports, pairs, pairs.half_load_v if damping == 1 else pairs.no_load_v, scratch, running)
+        best, waited, iteration = spread(1e6), spread(0.0), 0
+        while True:
+            if responsive or iteration == 0:
+                _set_inverters(ports, scratch, has_curves)
+            watts = _draw_currents(ports, pairs, scratch)
             pair_voltages(
                 factors,
                 pairs,
@@ -170,22 +124,21 @@ def find_equilibrium(
             iteration += 1
             iterations += where(running, 1.0, 0.0)
 
-            residual = _pair_residual(pairs, scratch)
-            if responsive:
-                curve_residual, aitken = _curve_residual(ports, scratch)
-                residual = maximum(residual, curve_residual)
-                if iteration > 2:
-                    # Steep curves overshoot. The ceiling falls in a long solve, to end any cycle around their corners.
-                    ceiling = max(0.1, min(1.0, 20.0 / iteration))
-                    relaxation = clip(relaxation * aitken, 0.2 * ceiling, ceiling)
+            residual, first, second = measure(pairs, scratch)
             residual += 0.0 * watts  # a NaN anywhere reaches the watts
             improved = residual < 0.25 * best
             best, waited = where(improved, residual, best), where(improved, 0.0, waited + damping)
-            rounding = (residual < NOISE_PU**2) & (waited > PATIENCE / 4)
+            rounding = (residual < NOISE_PU**2) & (waited > PATIENCE / 2)
             converged |= running & ((residual < tolerance * tolerance) | rounding)
             running &= ~converged & (waited < PATIENCE) & (residual < 1e6)
+            if not any_of(running):
+                break
+            if not accelerated:
+                first = second = spread(0.0)
+            advance(pairs, scratch, running, damping, first, second, iteration)
+        converged &= ~_collapsed(ports, pairs, scratch)
         if not any_of(~converged):
             break
     if pairs.impedance.size:
         solve_core(factors, pairs, scratch.inverse, source_scale, scratch.pair_current, scratch.voltage)
-    return converged & ~_collapsed(ports, pairs, scratch), iterations, watts
+    return converged, iterations, watts

@@ -39,6 +39,7 @@ class Pairs(NamedTuple):
     slots: IntArray  # (pairs, 2)
     inverse_base_square: FloatArray
     no_load_v: ComplexArray  # padded like the impedances
+    half_load_v: ComplexArray  # roughly; the first guess
     impedance: ComplexArray
     """Negated, as (groups of DENSE_ROWS rows, pairs, DENSE_ROWS). Empty where the sparse factors are quicker."""
 

@@ -58,13 +58,15 @@ class Scratch(NamedTuple):
     pair_guess: FloatArray  # the voltages at which the currents were taken
     pair_current: FloatArray
     pair_voltage: FloatArray  # that those currents give
+    history: FloatArray  # HISTORY phasors a pair
     port_admittance: FloatArray  # at 1 pu
     crossings: FloatArray
     inverter: FloatArray  # INVERTER_FIELDS rows each
 
 
-AVAILABLE, SETPOINT, REFERENCE, DEADBAND, SATURATION, HEIGHT, SEEN, RESIDUAL, OUT_KW, OUT_KVAR = range(10)
-INVERTER_FIELDS = 10
+AVAILABLE, SETPOINT, REFERENCE, DEADBAND, SATURATION, HEIGHT, OUT_KW, OUT_KVAR = range(8)
+INVERTER_FIELDS = 8
+HISTORY = 4
 
 # The first columns of the readings. Then come each inverter's kW, kvar and voltage, and, where asked for,
 # the customers' voltages, the unbalance factors, the inverters' loading and the rated lines' loading.

@@ -1,0 +1,55 @@
+"""Anderson's acceleration with two past iterates, for each row on its own.
+
+It halves the iterations of a heavily loaded feeder, and tames the overshoot of steep Volt/VAR curves.
+"""
+
+from distgrid_env.compiled import piece
+from distgrid_env.powerflow.kernels.lanes import Lanes, Mask, maximum, spread, where
+from distgrid_env.powerflow.kernels.linear import Pairs
+from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, minus, plus, put, scaled
+from distgrid_env.powerflow.kernels.tables import HISTORY, Scratch
+
+_RESIDUALS, _TARGETS = 0, 2  # each has two places in a pair's history, which are written in turn
+_RIDGE = 1 + 1e-8  # two iterates are often nearly in line
+
+
+@piece
+def measure(pairs: Pairs, scratch: Scratch) -> tuple[Lanes, Lanes, Lanes]:
+    """The largest squared residual in pu, and the weights of the past iterates that would make the residual least."""
+    worst = aa = ab = bb = ar = br = spread(0.0)
+    for pair in range(len(pairs.slots)):
+        weight, past = pairs.inverse_base_square[pair], HISTORY * pair + _RESIDUALS
+        residual = minus(get(scratch.pair_voltage, pair), get(scratch.pair_guess, pair))
+        a, b = minus(residual, get(scratch.history, past)), minus(residual, get(scratch.history, past + 1))
+        worst = maximum(worst, weight * dot(residual, residual))
+        aa, ab, bb = aa + weight * dot(a, a), ab + weight * dot(a, b), bb + weight * dot(b, b)
+        ar, br = ar + weight * dot(a, residual), br + weight * dot(b, residual)
+    aa, bb = aa * _RIDGE, bb * _RIDGE
+    inverse = 1.0 / maximum(aa * bb - ab * ab, 1e-300)
+    return worst, (bb * ar - ab * br) * inverse, (aa * br - ab * ar) * inverse
+
+
+@piece
+def advance(
+    pairs: Pairs, scratch: Scratch, running: Mask, damping: float, first: Lanes, second: Lanes, iteration: int
+) -> None:
+    """Take the next guess. A row that is not running keeps its own, and so repeats itself exactly."""
+    turn = iteration % 2
+    for pair in range(len(pairs.slots)):
+        past, guess = HISTORY * pair, get(scratch.pair_guess, pair)
+        residual = minus(get(scratch.pair_voltage, pair), guess)
+        target = plus(guess, scaled(residual, damping))
+        if iteration == 1:
+            put(scratch.history, past + _RESIDUALS, residual)
+            put(scratch.history, past + _TARGETS, target)
+            mixed = target
+        else:
+            mixed = plus(target, scaled(minus(get(scratch.history, past + _TARGETS), target), first))
+            mixed = plus(mixed, scaled(minus(get(scratch.history, past + _TARGETS + 1), target), second))
+        put(scratch.history, past + _RESIDUALS + turn, residual)
+        put(scratch.history, past + _TARGETS + turn, target)
+        put(
+            scratch.pair_guess,
+            pair,
+            Phasor(where(running, mixed.real, guess.real), where(running, mixed.imag, guess.imag)),
+        )
