@@ -44,10 +44,16 @@ class Findings:
     def difference(self, trial: Trial, other: Trial) -> tuple[float, float, float]:
         return objective_difference(self.stats(trial), self.stats(other))
 
-    def change(self, trial: Trial) -> float:
-        """The objective's change from the baseline's, as a share of that."""
-        base = self.stats(self.baseline).objective if self.baseline else math.nan
-        return (self.stats(trial).objective - base) / abs(base) if base else math.nan
+    def change(self, trial: Trial) -> str:
+        """The objective's change from the baseline's, with its sign; nothing if there is none to give."""
+        if self.baseline is None or self.baseline is trial:
+            return ""
+        base = self.stats(self.baseline).objective
+        change = self.stats(trial).objective - base
+        if not math.isfinite(change):
+            return ""
+        # Import runs through zero, where a percentage of it means nothing.
+        return f"{change / base:+.1%}" if base > 0 and not self.case.objective.imports else number(change, signed=True)
 
     def _rank(self, trial: Trial) -> tuple[bool, bool, float, float]:
         """Those that keep the budgets by cost, then the others by how far they miss, then the reference."""
@@ -109,9 +115,9 @@ class Findings:
     def _cost(self, best: Trial) -> Iterator[str]:
         objective, change = self.case.objective, self.change(best)
         words = f"Its cost in mean {objective.name} ({objective.unit}) is {number(self.stats(best).objective)}"
-        if self.baseline is not None and self.baseline is not best and math.isfinite(change):
-            way = "more" if change > 0 else "less"
-            words += f", which is {abs(change):.1%} {way} than with {_called(self.baseline, opens_sentence=False)}"
+        if self.baseline is not None and change.startswith(("+", "-")):
+            way = "more" if change[0] == "+" else "less"
+            words += f", which is {change[1:]} {way} than with {_called(self.baseline, opens_sentence=False)}"
         yield f"{words}."
         curtailed = self.stats(best).curtailed_kwh
         if curtailed >= _LEAST_CURTAILED_KWH:

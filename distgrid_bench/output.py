@@ -1,6 +1,6 @@
 """Write a comparison's folder: results.csv, report.html and policies/."""
 
-import csv
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,8 +9,9 @@ import pandas as pd
 
 from distgrid_bench.staging import check_writable, staged
 from distgrid_bench.trial import Trial
-from distgrid_env.errors import DistgridWarning
+from distgrid_env.errors import DistgridWarning, InputError
 from distgrid_env.files import write_csv, write_text
+from distgrid_env.text import read_text
 from training.registry import METHODS
 
 
@@ -44,12 +45,12 @@ def write_output(
 
 
 def _policies_of_last_run(out: Path) -> set[str]:
+    """Those that its results.csv names, however a spreadsheet has saved that since."""
     try:
-        with (out / "results.csv").open(encoding="utf-8-sig", errors="replace", newline="") as file:
-            listed = {row.get("policy_file") for row in csv.DictReader(file)}
-    except (OSError, csv.Error):
+        cells = set(re.split(r'[,;\t"\r\n]', read_text(out / "results.csv", InputError)))
+    except InputError:
         return set()
-    return {name for method in METHODS if (name := f"policies/{method}.json") in listed}
+    return {name for method in METHODS if (name := f"policies/{method}.json") in cells}
 
 
 def _set_aside(out: Path, names: set[str]) -> None:

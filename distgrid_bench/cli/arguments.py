@@ -1,6 +1,8 @@
 """The arguments that several commands share."""
 
+import os
 import shlex
+import subprocess
 import tomllib
 from collections.abc import Iterable
 from typing import Annotated, Any
@@ -63,4 +65,5 @@ def _value_of(text: str) -> Any:
 
 def command_line(*words: object) -> str:
     """A `distgrid` command that can be pasted into a shell."""
-    return shlex.join(["distgrid", *map(str, words)])
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join(["distgrid", *map(str, words)])

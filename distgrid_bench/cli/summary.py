@@ -1,7 +1,5 @@
 """A comparison in the terminal."""
 
-import math
-
 import pandas as pd
 
 from distgrid_bench.cli.terminal import console, print_table, say, say_wrapped
@@ -53,9 +51,7 @@ def _cells(findings: Findings, trial: Trial) -> dict[tuple[str, str], str]:
             cells[kind, "bound"] = percent(findings.bound(trial, kind))
     cells["", "cost"] = number(stats.objective)
     if findings.baseline is not None and len(findings.ran) > 1 and not crowded:
-        change = findings.change(trial)
-        known = trial is not findings.baseline and math.isfinite(change)
-        cells["", f"against\n{findings.baseline.name}"] = f"{change:+.1%}" if known else UNKNOWN
+        cells["", f"against\n{findings.baseline.name}"] = findings.change(trial) or UNKNOWN
     return cells
 
 

@@ -159,6 +159,7 @@ def test_a_new_run_sets_aside_its_forerunners_policies_and_touches_nothing_else(
     bench(tiny_case(), methods=["none", "ieee1547", "power-factor"], out=tmp_path)
     folder = tmp_path / "policies"
     (folder / "voltvar.json").write_text("the user's own")
+    pd.read_csv(tmp_path / "results.csv").to_csv(tmp_path / "results.csv", sep=";", decimal=",", encoding="utf-16")
     bench(tiny_case(), methods=["none"], policies={"kept": folder / "power-factor.json"}, out=tmp_path)
     files = {path.relative_to(folder).as_posix() for path in folder.rglob("*.json")}
     assert files == {"none.json", "power-factor.json", "voltvar.json", "earlier/ieee1547.json"}

@@ -51,6 +51,16 @@ def test_the_oracle_is_never_the_winner(measured):
     assert "perfect" not in findings.headline + " ".join(findings.answer)
 
 
+@pytest.mark.parametrize("objective", ["losses", "import"])
+def test_a_change_of_cost_is_a_percentage_unless_the_cost_can_be_negative(objective):
+    findings = judged(tiny_case(objective=objective), methods=["none", "power-factor"])
+    base, cost = (findings.stats(trial).objective for trial in findings.trials)
+    text = findings.change(findings.trials[1])
+    assert text.endswith("%") == (objective == "losses")
+    expected = 100 * (cost / base - 1) if objective == "losses" else cost - base
+    assert float(text.rstrip("%")) == pytest.approx(expected, abs=0.06)
+
+
 def test_equal_controllers_are_called_a_tie():
     case = tiny_case(budgets={"voltage": 1.0})
     findings = judged(case, methods=["ieee1547"], policies={"twin": training.train("ieee1547", case)})
