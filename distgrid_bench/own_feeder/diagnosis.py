@@ -109,7 +109,8 @@ def no_control(case: Case) -> Iterator[Finding]:
             spoils=True,
         )
     rates = ", ".join(f"{kind} {stats.rate(kind):.1%}" for kind in case.active_budgets)
-    text = f"With no control, on {count(stats.steps // case.days.steps, 'training day')}, the worst violation rates are: {rates}."
+    days = count(stats.steps // case.days.steps, "training day")
+    text = f"With no control, on {days}, the worst violation rates are: {rates}."
     if stats.failed_steps < stats.steps:
         text += f" Voltages run from {stats.nodes['min_pu'].min():.3f} to {stats.nodes['max_pu'].max():.3f} pu."
     if stats.within_budget:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from distgrid_bench.own_feeder.case_text import case_text
+from distgrid_bench.own_feeder.diagnosis import check_method_options
 from distgrid_bench.own_feeder.trials import settled, without_control
 from distgrid_bench.staging import check_writable
 from distgrid_env.envs.own_controls import OwnControls
@@ -46,6 +47,7 @@ def write_case(master: str, out: Path, changes: Mapping[str, Any], *, force: boo
         check_writable(out, folder=False, unless=Path(str(table[key])).expanduser())
 
     case = build_case(settings, name=out.stem, folder=Path.cwd(), source="The new case")
+    check_method_options(case)
     if "peak" not in changes.get("load", {}) and (peak := _peak_within_snapshot(case)):
         data.setdefault("load", {})["peak"] = peak
         case = case.with_settings(load={"peak": peak})
@@ -125,12 +127,11 @@ def _sized_to_need_control(case: Case) -> tuple[Case, str]:
     for size in _SIZES:
         sized = case.with_settings(inverters={"kw_per_load_kw": size})
         if without_control(sized).voltage_violation > 2 * case.budgets.voltage:
-            why = f"the least of {sizes} at which no control was out of limits for twice the budget"
-            return sized, f"Each inverter has {size:g} times its load's kW: {why}, on a few training days."
-    return (
-        sized,
-        f"Each inverter has {size:g} times its load's kW, the most of {sizes}. Even so, little control is needed.",
-    )
+            outcome = "is the smallest at which a few training days with idle inverters clearly break the budget"
+            break
+    else:
+        outcome = "is the largest, and even so a few training days with idle inverters need little control"
+    return sized, f"PV is {size:g} kW for each kW of its load. Of {sizes}, that {outcome}."
 
 
 def _typical_positions(case: Case) -> dict[str, Any]:

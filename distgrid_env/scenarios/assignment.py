@@ -67,7 +67,7 @@ def assign_loads(
         follows = f"the mean of {draws} meters drawn each day by seed {settings.days.seed}"
         scaled = f"scaled so that its 99th percentile on training days is {settings.load.peak:g} times its kW"
         notes.append(
-            f"Each of the {np.count_nonzero(~matched):,} loads with no meter of its name follows "
+            f"Each load with no meter of its name ({np.count_nonzero(~matched):,}) follows "
             f"{follows if meters > 1 else some(data.names)}, {scaled if data.unit == 'kW' else 'times its kW'}."
         )
     if settings.load.peak != 1 and (matched.all() or data.unit == "pu"):
@@ -104,7 +104,7 @@ def assign_sun(
         rating[own[installed]] = plants.own_kw[solar][installed]
         if installed.any():
             notes.append(f"The feeder's PV systems that take their readings as kW: {np.count_nonzero(installed):,}.")
-        if not installed.all():
+        if not installed.all() and np.count_nonzero(installed) < series:
             largest = f" ({rating[0]:.4g} kW)" if series == 1 else ""
             notes.append(f"A series' highest reading on training days{largest} stands for the inverter's whole kW.")
         if unrated := [data.names[index] for index in np.flatnonzero(rating == 0)]:
@@ -119,7 +119,7 @@ def assign_sun(
     notes = _describe(data.names, names, own, "Inverters") + notes
     if unmatched := np.count_nonzero(own == UNMATCHED):
         follows = f"one drawn each day by seed {settings.days.seed}" if series > 1 else some(data.names)
-        notes.append(f"Each of the {unmatched:,} inverters with no series of its name follows {follows}.")
+        notes.append(f"Each inverter with no series of its name ({unmatched:,}) follows {follows}.")
 
     pool = np.nan_to_num(as_pool(data.values[:, :, settings.days.window]), copy=False)
     pool /= np.repeat(np.where(rating > 0, rating, np.median(rating[rating > 0])), days).astype(np.float32)

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from distgrid_env.scenarios.meters.options import MeterOptions
-from distgrid_env.schema import Section
+from distgrid_env.schema import PathText, Section
 
 Season: TypeAlias = Literal["dec-feb", "mar-may", "jun-aug", "sep-nov"]
 
@@ -67,7 +67,7 @@ class SplitSettings(Section):
 class FileSettings(MeterOptions):
     """A meter file, and how to read it."""
 
-    file: Annotated[str, Field(min_length=1)] | None = None
+    file: PathText | None = None
 
     @property
     def meter_options(self) -> MeterOptions:

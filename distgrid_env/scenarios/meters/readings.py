@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from distgrid_env.arrays import BoolArray, FloatArray, IntArray
 from distgrid_env.errors import DataError
 from distgrid_env.scenarios.meters import limits
-from distgrid_env.scenarios.meters.data import Findings
+from distgrid_env.scenarios.meters.data import Findings, some
 from distgrid_env.scenarios.meters.layout import Layout, as_text, stamp_texts
 from distgrid_env.scenarios.meters.numbers import NumberReader
 from distgrid_env.scenarios.meters.options import AmbiguousDataError, MeterOptions
@@ -124,7 +124,7 @@ class Readings:
         row_of_series = np.full(len(self._keys.codes) * width, -1)
         row_of_series[list(wanted)] = np.arange(len(wanted))
         grid = np.full(len(wanted) * length, np.nan, np.float32)
-        repeats, count = [], 0
+        repeats, count, filled = [], 0, np.zeros(width, bool)
         while self._blocks:
             block = self._blocks.pop()
             keys, slots = block.keys.astype(np.int64), timeline.slots[block.stamps]
@@ -134,22 +134,34 @@ class Readings:
             cells, values = (rows * length + slots)[present], block.values[present]
             again = again | ~np.isnan(grid[cells])
             count += len(cells)
+            filled |= ~np.isnan(block.values).all(axis=1)
             if again.any():
                 repeats.append((cells[again], values[again]))
                 cells, values = cells[~again], values[~again]
             grid[cells] = values
         if repeats:
             cells, values = map(np.concatenate, zip(*repeats, strict=True))
-            self._merge(grid, cells, values, count, timeline)
+            empty = [self._table.names[column] for column in itertools.compress(self._layout.values, ~filled)]
+            self._merge(grid, cells, values, count, timeline, empty)
         return grid.reshape(len(wanted), len(timeline.dates), timeline.steps)
 
-    def _merge(self, grid: FloatArray, cells: IntArray, values: FloatArray, count: int, timeline: Timeline) -> None:
+    def _merge(
+        self,
+        grid: FloatArray,
+        cells: IntArray,
+        values: FloatArray,
+        count: int,
+        timeline: Timeline,
+        empty_columns: list[str],
+    ) -> None:
         distinct, first, group = np.unique(cells, return_index=True, return_inverse=True)
         had = ~np.isnan(grid[distinct])
         base = np.where(had, grid[distinct], values[first])
         differs = values != base[group]
         # An hour a day is what a change of the clock repeats. Far more means that rows of different meters collide.
         if differs.sum() > 0.2 * count:
+            if len(empty_columns) == len(self._layout.values) - 1 > 0:  # What is left only numbers the meters.
+                raise DataError(f"{self._table.source} has no readings in {some(empty_columns)}. Export it again.")
             slot = cells[differs][0] % (len(timeline.dates) * timeline.steps)
             cause = (
                 f"{self.describe_stamp(int(np.argmax(timeline.slots == slot)))} comes again with another reading, "

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distgrid_env.arrays import FloatArray, IntArray
+from distgrid_env.arrays import BoolArray, FloatArray, IntArray
 from distgrid_env.errors import DataError
 from distgrid_env.scenarios.meters.data import Findings
 from distgrid_env.scenarios.meters.options import AmbiguousDataError
@@ -90,7 +90,18 @@ def parse_stamps(
         )
     days = _days(list(dates), lambda index: describe(date_ids.index(index)), header, date_order, findings)
     written = days[date_ids] * DAY_SECONDS + np.rint(seconds).astype(np.int64)
-    return Stamps(written, offsets, bool((seconds == DAY_SECONDS).any()), describe)
+    has_24_00 = bool((seconds == DAY_SECONDS).any())
+    if _midnight_ends_its_date(written, seconds == 0):
+        written, has_24_00 = written + DAY_SECONDS * (seconds == 0), True
+        findings.assumptions.append("00:00 comes last under each date, so it was read as 24:00.")
+    return Stamps(written, offsets, has_24_00, describe)
+
+
+def _midnight_ends_its_date(written: IntArray, is_midnight: BoolArray) -> bool:
+    """Whether most midnights, in the file's order, carry on from the last two stamps of their own date."""
+    rises = np.diff(written)
+    carries_on = (rises[:-1] > 0) & (rises[1:] + DAY_SECONDS == rises[:-1]) & (rises[1:] < 0) & is_midnight[2:]
+    return 2 * np.count_nonzero(carries_on) > np.count_nonzero(is_midnight)
 
 
 def _split(text: str) -> tuple[str, tuple[float, float]]:

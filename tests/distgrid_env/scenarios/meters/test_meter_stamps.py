@@ -139,3 +139,11 @@ def test_a_stray_date_is_dropped_and_seconds_become_minutes(tmp_path):
 def test_a_step_that_gives_no_daily_profile_is_refused(tmp_path, step, cause):
     with pytest.raises(DataError, match=cause):
         read(tmp_path, wide(pd.date_range("2024-01-01", periods=len(TIMES), freq=step)))
+
+
+@pytest.mark.parametrize("header", ["Time", "End time"])
+def test_midnight_written_last_under_its_own_date_is_24_00(tmp_path, header):
+    frame = two_columns(TIMES.strftime("%Y-%m-%d"), (TIMES + STEP).strftime("%H:%M"), ("Date", header))
+    data = read(tmp_path, frame)
+    assert_clean(data)
+    assert "read as 24:00" in data.report.sentences()[0]

@@ -240,3 +240,15 @@ def test_wrong_options_are_refused(wrong):
 def test_a_question_keeps_its_option_across_processes():
     error = pickle.loads(pickle.dumps(AmbiguousDataError("Which?", "columns", NAMES)))
     assert (error.option, error.choices, str(error)) == ("columns", NAMES, 'Which? Set columns = "Süd 1" or "b2".')
+
+
+def test_a_file_beyond_the_machines_memory_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "memory_bytes", lambda: 1000)
+    with pytest.raises(DataError, match="GB of memory, and this machine has"):
+        read(tmp_path, wide())
+
+
+def test_an_empty_column_of_readings_is_blamed_and_not_the_repeated_stamps(tmp_path):
+    frame = long(meter="Zähler").assign(kw=np.nan, Zähler=np.repeat([17, 18], len(TIMES)))
+    with pytest.raises(DataError, match="has no readings in 'kw'"):
+        read(tmp_path, frame, unit="kW")
