@@ -152,10 +152,11 @@ class PowerGridModelLV:
         ends = dict(zip(("from_node", "to_node", "r1", "x1", "r0", "x0"), zip(*rows, strict=True), strict=True))
         nodes = feeder.loads.ports.nodes[:, 0]
         self.phase = np.array([int(feeder.node_names[node][-1]) - 1 for node in nodes])
+        rated_v = np.where(np.arange(len(bus)) == source, 11e3, 416)
         data = {
-            "node": component("node", len(bus), id=range(len(bus)), u_rated=np.where(np.arange(len(bus)) == source, 11e3, 416)),
+            "node": component("node", len(bus), id=range(len(bus)), u_rated=rated_v),
             "line": component("line", len(rows), **ends, **closed, c1=0, tan1=0, c0=0, tan0=0),
-            "source": component("source", 1, node=source, status=1, u_ref=1.05, sk=3**0.5 * 11e3 * 3000, rx_ratio=0.25),
+            "source": component("source", 1, node=source, status=1, u_ref=1.05, sk=3**0.5 * 33e6, rx_ratio=0.25),
             "transformer": component(
                 "transformer", 1, from_node=source, to_node=bus["1"], **closed, u1=11e3, u2=416, sn=800e3,
                 uk=np.hypot(0.04, 0.004), pk=0.004 * 800e3, i0=0, p0=0, winding_from=2, winding_to=1, clock=1,

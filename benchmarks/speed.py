@@ -31,7 +31,7 @@ FEEDERS = {  # EPRI's master, the bundled stand-in, and the target
     "IEEE 8500": ("ieee8500/Master.dss", None, 35),
     "European LV": ("european_lv/Master.dss", None, 30),
 }
-ROUNDS = int(os.environ.get("ROUNDS", 7))
+ROUNDS = 15
 
 
 def race(*entrants):
