@@ -10,11 +10,12 @@ from distgrid_env.scenarios.days import Conditions
 from policies.limits import NetworkLimits, headroom_kvar
 
 _ITERATIONS = 12
-_TOLERANCE = 1e-4  # of the merit: the objective over its typical size, plus the priced excess
+_TOLERANCE = 5e-4  # of the merit: the objective over its typical size, plus the priced excess
 _EXCESS_PRICE = 100.0
 _CUSHION = 2e-3  # in units of the limits, 2e-5 pu: room for the error of the last linearisation
 _PROBE = 0.01  # of kVA, for slopes
-_CURVATURE_PROBE = 0.1
+_CURVATURE_PROBE = 0.02
+_RIDGE = 1e-3  # of the largest curvature, since many directions leave the unbalance alone
 _SHRINK = 0.6  # of the trust region at each iteration, which ends any zigzag along a curved limit
 _VALUES_PER_BATCH = 2_000_000
 
@@ -32,7 +33,7 @@ class SequentialOpf:
         self._diagonal = np.diag(curvature)
         values, vectors = np.linalg.eigh(curvature)
         # In coordinates z, with step = root @ z, the quadratic model is a plain distance.
-        self._root = vectors / np.sqrt(np.maximum(values, 0) + 1e-4 * max(values[-1], 1e-2))
+        self._root = vectors / np.sqrt(np.maximum(values, 0) + _RIDGE * max(values[-1], 1e-2))
 
     def solve(self, conditions: Conditions) -> tuple[FloatArray, BoolArray]:
         """The kvar (rows, inverters), and whether each row keeps the limits. Power is cut only where they need it."""

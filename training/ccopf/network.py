@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
-from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
+from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from distgrid_env.powerflow.factorisation import incidence
 from distgrid_env.powerflow.result import POSITIVE_SEQUENCE
 from distgrid_env.scenarios.case import Case
@@ -21,7 +21,8 @@ class NetworkModel:
 
     Variables: the real and imaginary changes of the voltages from a solved reference, the setpoints as shares of
     kVA, the power that Volt/Watt cuts, and one excess by which all the limits may be passed, at a high price.
-    Rows: the objective; the real and imaginary currents; Volt/Watt; the upper limits; the lower limits.
+    Rows: the objective; the real and imaginary currents; Volt/Watt; the upper limits; the lower limits; and the
+    voltages of the ports whose laws have corners.
 
     A switch's admittance can be 1e8 times a line's. Changes from a reference keep that from amplifying rounding, and
     each node's variable and equation are both divided by the root of its admittance, which gives a unit diagonal.
@@ -29,6 +30,7 @@ class NetworkModel:
 
     def __init__(self, case: Case, scenario: Conditions, limits: NetworkLimits, reference_v: ComplexArray) -> None:
         self.case, self.limits, self.reference_v = case, limits, reference_v
+        self._objective_scale = case.objective_scale or 1.0
         self.ports = PortModel(case, scenario, reference_v)
         feeder, inverters = case.feeder, case.inverters
         live = np.flatnonzero(feeder.live)
@@ -42,8 +44,9 @@ class NetworkModel:
         uppers = np.concatenate([limits.of_kind("voltage"), limits.of_kind("unbalance"), lines])
         self.row_series = np.concatenate([uppers, limits.of_kind("voltage")])
         self.row_is_upper = np.arange(len(self.row_series)) < len(uppers)
-        self.equations = 2 * len(live) + len(self._cutting)
-        self._height = 1 + self.equations + len(self.row_series)
+        equations = 2 * len(live) + len(self._cutting)
+        self.limit_rows = slice(equations, equations + len(self.row_series))  # among the constraints
+        self._height = 1 + self.limit_rows.stop + len(self.ports.cornered)
         # Limits are stated on squares, which are smooth at zero, and scaled so that a row moves by 1 in a unit.
         self._row_scale = np.where(self.row_is_upper, 1, -1) / (2 * limits.upper * limits.unit)[self.row_series]
 
@@ -55,28 +58,33 @@ class NetworkModel:
         real_rows = self._rows(1 + np.arange(len(live)), live, base_v / (stiffness * base_va), len(reference_v))
         self._balances = real_rows, csr_array(eye_array(self._height, k=-len(live)) @ real_rows)
 
-        groups = [self._port_terms(), self._source_terms(), self._magnitude_terms(), self._unbalance_terms()]
+        groups = [self._port_terms(), self._absorption_terms(), self._magnitude_terms(), self._unbalance_terms()]
         self.program = Program(*self._linear_part(), groups)
 
     def voltage_v(self, variables: FloatArray) -> ComplexArray:
         return self.reference_v + self._volts @ variables
+
+    def objective(self, variables: FloatArray) -> float:
+        """In the case's own unit, and without the price of the excess."""
+        return float(self.program.objective(variables) - EXCESS_PRICE * variables[-1]) * self._objective_scale
 
     def bounds(self, kvar_limit: FloatArray) -> tuple[FloatArray, FloatArray]:
         upper = np.full(self._size, np.inf)
         upper[self.setpoints] = kvar_limit / self.case.inverters.kva
         return np.append(-upper[:-1], 0.0), upper
 
-    def row_limits(self, lower: FloatArray, upper: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The bounds of the constraints, from those of the limited series."""
+    def row_limits(self, lower: FloatArray, upper: FloatArray, held: BoolArray) -> tuple[FloatArray, FloatArray]:
+        """The bounds of the constraints, from those of the limited series and the ports held in their regions."""
         limit = np.where(self.row_is_upper, upper[self.row_series], lower[self.row_series])
-        balanced = np.zeros(self.equations)
+        balanced = np.zeros(self.limit_rows.start)
         highest = self._row_scale * limit * np.abs(limit)
-        return np.append(balanced, np.full(len(limit), -np.inf)), np.append(balanced, highest)
+        low_pu, high_pu = self.ports.region_limits(held)
+        return np.hstack([balanced, np.full(len(limit), -np.inf), low_pu]), np.hstack([balanced, highest, high_pu])
 
     def _linear_part(self) -> tuple[FloatArray, csr_array]:
         feeder, (real_rows, imag_rows) = self.case.feeder, self._balances
         (real, imag), (real_offset, imag_offset) = self._phasors(feeder.admittance, -feeder.source_current)
-        cuts, limit_rows = np.arange(len(self._cutting)), np.arange(1 + self.equations, self._height)
+        cuts, limit_rows = np.arange(len(self._cutting)), 1 + np.r_[self.limit_rows]
         linear = (
             real_rows @ real
             + imag_rows @ imag
@@ -97,20 +105,24 @@ class NetworkModel:
         amperes = ports.across.T @ diags_array(1e3 / ports.base_v)
         outputs = [
             *(csr_array(rows @ amperes) for rows in self._balances),
-            self._objective_row(-self.case.objective.losses, count),  # losses are the import less all that is drawn
+            self._objective_row(self.case.objective.imports, count),
             self._rows(1 + self.setpoints.start + cut_index, cut, 1 / kva[cut], count),
+            self._rows(np.arange(1 + self.limit_rows.stop, self._height), ports.cornered, 1.0, count) @ ports.seen,
         ]
         return Terms(
             ports.formula, [*voltage, kw, kvar], np.array([*offsets, ports.drawn_kw, ports.drawn_kvar]), outputs
         )
 
-    def _source_terms(self) -> Terms:
+    def _absorption_terms(self) -> Terms:
+        """The kW and kvar that the passive network absorbs. With what the ports draw, they make up the import.
+
+        The import could be read at the source, but between solutions that is far from convex, and Ipopt gets lost.
+        """
         feeder, objective = self.case.feeder, self.case.objective
-        is_source = (feeder.source_current != 0) | (np.diff(feeder.source_admittance.indptr) > 0)
-        nodes = np.flatnonzero(is_source & bool(objective.losses or objective.imports))
-        kilovolts, voltage_offsets = self._phasors(1e-3 * eye_array(len(is_source), format="csr")[nodes])
-        amperes, current_offsets = self._phasors(-feeder.source_admittance[nodes], feeder.source_current[nodes])
         weights = (objective.losses + objective.imports, objective.imports)
+        nodes = np.flatnonzero(feeder.live & any(weights))
+        kilovolts, voltage_offsets = self._phasors(1e-3 * eye_array(len(feeder.live), format="csr")[nodes])
+        amperes, current_offsets = self._phasors((feeder.admittance - feeder.source_admittance)[nodes])
         outputs = [self._objective_row(weight, len(nodes)) for weight in weights]
         return Terms(_power, kilovolts + amperes, np.array(voltage_offsets + current_offsets), outputs)
 
@@ -153,11 +165,10 @@ class NetworkModel:
         return _entries(rows, columns, values, (self._height, width))
 
     def _objective_row(self, weight: float, count: int) -> csr_array:
-        scale = self.case.objective_scale or 1.0
-        return self._rows(np.zeros(count, dtype=int), np.arange(count), weight / scale, count)
+        return self._rows(np.zeros(count, dtype=int), np.arange(count), weight / self._objective_scale, count)
 
     def _limit_rows(self, rows: IntArray, terms: IntArray, count: int) -> csr_array:
-        return self._rows(1 + self.equations + rows, terms, self._row_scale[rows], count)
+        return self._rows(1 + self.limit_rows.start + rows, terms, self._row_scale[rows], count)
 
 
 def _entries(

@@ -23,6 +23,7 @@ class Dispatch:
 
     kvar: FloatArray
     voltage_v: ComplexArray
+    objective: float
     excess: float  # the worst, in `policies.limits.UNITS`
     prices: FloatArray
     """(2, series): what one unit more of the lower or upper margin would cost, in typical objectives."""
@@ -50,19 +51,19 @@ class AcOpf:
         self._last: Iterate | None = None
 
     def solve(self, margins: FloatArray | None = None, kvar_limit: FloatArray | None = None) -> Dispatch:
-        """`margins` (2, series) raise the lower limits and lower the upper ones. Raises `SolverError` if Ipopt fails."""
+        """`margins` (2, series) tighten the lower and the upper limits. Raises `SolverError` if Ipopt fails."""
         model, limits = self.model, self.limits
         below, above = (0.0, 0.0) if margins is None else margins
         bounds = model.bounds(self.headroom_kvar if kvar_limit is None else np.minimum(kvar_limit, self.headroom_kvar))
-        row_limits = model.row_limits(limits.lower + below, limits.upper - above)
 
         iterations, crossings = 0, np.zeros(len(model.ports.regions), dtype=int)
         while True:
-            found, spent = self._converge(bounds, row_limits)
+            # A port that keeps crossing has its optimum on the corner between two regions, and is held in one.
+            held = crossings >= _CROSSINGS_BEFORE_HOLD
+            found, spent = self._converge(bounds, model.row_limits(limits.lower + below, limits.upper - above, held))
             iterations += spent
             regions = model.ports.regions_at(model.voltage_v(found.variables))
-            # A port that keeps crossing has its optimum on the corner between two regions, and stays in one.
-            moved = (regions != model.ports.regions) & (crossings < _CROSSINGS_BEFORE_HOLD)
+            moved = (regions != model.ports.regions) & ~held
             if not moved.any():
                 break
             crossings += moved
@@ -70,9 +71,10 @@ class AcOpf:
             model.program.forget()
 
         prices = np.zeros((2, len(limits.names)))
-        np.add.at(prices, (model.row_is_upper.astype(int), model.row_series), found.multipliers[model.equations :])
+        np.add.at(prices, (model.row_is_upper.astype(int), model.row_series), found.multipliers[model.limit_rows])
         kvar = found.variables[model.setpoints] * self.case.inverters.kva
-        return Dispatch(kvar, model.voltage_v(found.variables), float(found.variables[-1]), prices, iterations)
+        objective, excess = model.objective(found.variables), float(found.variables[-1])
+        return Dispatch(kvar, model.voltage_v(found.variables), objective, excess, prices, iterations)
 
     def _converge(
         self, bounds: tuple[FloatArray, FloatArray], row_limits: tuple[FloatArray, FloatArray]

@@ -1,8 +1,9 @@
 """The currents of loads, generators and inverters, as formulas with derivatives."""
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array
 
-from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
+from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from distgrid_env.feeder.laws import CONSTANT_POWER
 from distgrid_env.powerflow.factorisation import incidence
 from distgrid_env.powerflow.kernels.inverter import VOLT_WATT_END_PU, VOLT_WATT_FLOOR, VOLT_WATT_START_PU
@@ -10,7 +11,7 @@ from distgrid_env.scenarios.case import Case
 from distgrid_env.scenarios.days import Conditions
 from training.ccopf.jets import Jet
 
-_DEAD_PU = 1e-6
+_INSIDE_PU = 1e-7  # how far a held port stays from the edge of its region
 _DROPOUT_STEEPNESS = 500.0
 _VOLT_WATT_SLOPE = (1 - VOLT_WATT_FLOOR) / (VOLT_WATT_END_PU - VOLT_WATT_START_PU)
 
@@ -27,7 +28,7 @@ class PortModel:
         groups = (feeder.loads.ports, feeder.generators.ports, inverters.ports)
         base_v = np.concatenate([group.base_v for group in groups])
         across = incidence(np.concatenate([group.nodes for group in groups]), len(voltage_v))
-        live = np.flatnonzero(np.abs(across @ voltage_v) > _DEAD_PU * base_v)
+        live = np.flatnonzero(across @ voltage_v)
         self.across, self.base_v = across[live], base_v[live]
 
         # Loads, generators and inverters are numbered through as owners.
@@ -51,18 +52,31 @@ class PortModel:
         self._polynomials = np.array([(law.active, law.reactive) for law in laws])
         self._band_exponents = np.array([law.exponents or (np.nan, np.nan) for law in laws])
         self._dropout_pu = np.array([law.dropout_pu for law in laws])
+
+        # Volt/Watt's regions are full power, the slope and the floor, in the mean voltage of an inverter's ports.
+        power_pu = (self.inverter_kw / inverters.kw)[self.inverter[self.volt_watt]]
+        knees = np.column_stack([VOLT_WATT_START_PU + (1 - power_pu) / _VOLT_WATT_SLOPE] * 3)
+        knees[:, 1:] = VOLT_WATT_END_PU, np.inf
+        self._edges[self.volt_watt] = np.where(power_pu[:, None] > VOLT_WATT_FLOOR, knees, np.inf)
+        ports = np.arange(len(owner))
+        together = csr_array(
+            (np.ones(len(owner)), (ports, np.where(self.volt_watt, len(owner) + self.inverter, ports)))
+        )
+        self.seen = csr_array(diags_array(np.where(self.volt_watt, self.share, 1.0)) @ together @ together.T)
+        """From the ports' voltage magnitudes to those that decide their regions."""
+        self.cornered = np.flatnonzero(((self._edges > 0) & np.isfinite(self._edges)).any(axis=1))
         self.follow(self.regions_at(voltage_v))
 
     def regions_at(self, voltage_v: ComplexArray) -> IntArray:
-        """Those of `VoltageLaw`; for an inverter with Volt/Watt, 0 at full power, 1 on the slope and 2 on the floor."""
-        voltage_pu = np.abs(self.across @ voltage_v) / self.base_v
-        regions = (voltage_pu[:, None] > self._edges).sum(axis=1)
-        unit = self.inverter[self.volt_watt]
-        seen_pu = np.bincount(unit, (voltage_pu * self.share)[self.volt_watt])[unit]
-        allowed = np.maximum(1 - _VOLT_WATT_SLOPE * (seen_pu - VOLT_WATT_START_PU), VOLT_WATT_FLOOR)
-        cut = allowed * self._rated_kw[unit] < self.inverter_kw[unit]
-        regions[self.volt_watt] = cut * (1 + (seen_pu > VOLT_WATT_END_PU))
-        return regions
+        seen_pu = self.seen @ (np.abs(self.across @ voltage_v) / self.base_v)
+        return (seen_pu[:, None] > self._edges).sum(axis=1)
+
+    def region_limits(self, held: BoolArray) -> tuple[FloatArray, FloatArray]:
+        """The lowest and highest voltage of each cornered port: its region's if it is held, and otherwise none."""
+        edges = np.pad(self._edges, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+        low, high = (edges[np.arange(len(edges)), self.regions + side] for side in (0, 1))
+        lowest, highest = np.where(held, low + _INSIDE_PU, -np.inf), np.where(held, high - _INSIDE_PU, np.inf)
+        return lowest[self.cornered], highest[self.cornered]
 
     def follow(self, regions: IntArray) -> None:
         self.regions = regions
@@ -81,9 +95,10 @@ class PortModel:
         self._cut_kw_per_pu: FloatArray = (regions == 1) * rated_kw * _VOLT_WATT_SLOPE * self.share
 
     def formula(self, real: Jet, imag: Jet, kw: Jet, kvar: Jet) -> list[Jet]:
-        """From a port's voltage in pu and its nominal power: the current and kW drawn, and its part of a Volt/Watt cut.
+        """What follows from a port's voltage in pu and its nominal power.
 
-        The current is in kVA per pu of voltage.
+        In turn: the real and imaginary current drawn, in kVA per pu; the kW plus kvar drawn; its part of its
+        inverter's Volt/Watt cut; and its voltage's magnitude.
         """
         square = real * real + imag * imag
         conductance = kw * square.power_sum(self._weights[0], self._exponents[0])
@@ -95,6 +110,7 @@ class PortModel:
         return [
             conductance * real + susceptance * imag,
             conductance * imag - susceptance * real,
-            conductance * square,
+            (conductance + susceptance) * square,
             magnitude * self._cut_kw_per_pu + self._cut_kw,
+            magnitude,
         ]

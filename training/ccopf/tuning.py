@@ -17,7 +17,9 @@ def fit(case: Case, options: ChanceOptions, *, seed: int, progress: Progress) ->
     return fit_verified(case, options, solve, seed=seed, progress=progress)
 
 
-def solve(problem: ChanceProblem, budgets: Budgets, progress: Progress = silent) -> Solution:
+def solve(
+    problem: ChanceProblem, budgets: Budgets, progress: Progress = silent, *, symmetric: bool = False
+) -> Solution:
     """The setpoints of the lowest safety factor found that keeps the budgets, joint or single, on the sample."""
     kvar_limit = problem.kvar_limits(inverter_budget(problem.case, budgets))
     untightened, values = problem.attempt(problem.no_margins(), kvar_limit)
@@ -26,17 +28,18 @@ def solve(problem: ChanceProblem, budgets: Budgets, progress: Progress = silent)
 
     deviations = [table - centre[:, None] for table, centre in zip(values, untightened.nominal, strict=True)]
     reach = np.array([(-table.min(axis=1, initial=0.0), table.max(axis=1, initial=0.0)) for table in deviations])
-    spread = np.array([_spreads(table, symmetric=problem.each_side) for table in deviations])
+    spread = np.array([_spreads(table, symmetric=symmetric) for table in deviations])
     covers_all = float(np.max(reach / np.maximum(spread, 1e-6)))
+    tuned = {kind: budget for kind, budget in budgets.items() if kind != "inverter"}  # which has its own margins
     tried = [untightened]
 
     def attempt(safety_factor: float) -> tuple[Verdict, Candidate]:
         candidate, _ = problem.attempt(safety_factor * spread, kvar_limit)
         tried.append(candidate)
         progress(1 - 0.8 ** len(tried), f"factor {safety_factor:.3f}: voltage rate {candidate.rates['voltage']:.2%}")
-        overrun = candidate.overrun(budgets)
-        if overrun <= 0:
-            return Verdict.ON_TARGET if overrun > -0.5 / problem.size else Verdict.ENOUGH, candidate
+        if candidate.overrun(budgets) <= 0:
+            spent = candidate.overrun(tuned) > -0.5 / problem.size
+            return Verdict.ON_TARGET if spent else Verdict.ENOUGH, candidate
         # A higher factor cannot help the blocks whose margins are already out of reach.
         stuck = np.array([not dispatch.feasible for dispatch in candidate.dispatches])
         beyond_help = candidate.series_rates[stuck].sum(axis=0) > problem.series_budgets(budgets)

@@ -1,0 +1,133 @@
+"""The three studies of Girigoudar, Hou and Roald, "Chance-constrained AC OPF for unbalanced distribution grids"."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distgrid_bench.reproduce.ccopf_figures import Run, draw_capping, draw_margins, draw_sampling, draw_violations
+from distgrid_env.arrays import FloatArray
+from distgrid_env.errors import InfeasibleError
+from distgrid_env.evaluation.counter import LimitCounter
+from distgrid_env.files import write_csv
+from distgrid_env.progress import Progress, silent
+from distgrid_env.scenarios.case import Case
+from distgrid_env.scenarios.days import Conditions
+from distgrid_env.scenarios.loading import load_case
+from training.ccopf import quantile, tuning
+from training.ccopf.fitting import draw_sample
+from training.ccopf.problem import ChanceProblem
+from training.safety_factors import worst_side
+
+METHODS = {"ccopf-quantile": quantile.solve, "ccopf-tuning": tuning.solve}
+
+
+@dataclass(frozen=True)
+class Setting:
+    sampling: str
+    days: int  # the sample's size, in days' worth of steps
+    capping: bool = False
+    inverter_budget: float = 0.05
+
+
+def run(
+    out: Path,
+    *,
+    seed: int = 0,
+    progress: Progress = silent,
+    replications: int = 10,
+    sample_days: Sequence[int] = (1, 2, 4),
+    test_days: int | None = None,
+    step_minutes: int = 1,
+) -> pd.DataFrame:
+    """Write table.csv, with a row for each run, and four figures.
+
+    As in the paper, each side of a voltage's limits has a budget of its own, and a fit sees its sample alone.
+    The second and third studies use random steps, in the middle one of `sample_days`. At that size, the column
+    `symmetric_status` says whether tuning can keep the budget with the paper's equal margins on both sides.
+    """
+    out, middle = Path(out), sample_days[len(sample_days) // 2]
+    base = load_case("ieee13").with_settings(days={"step_minutes": step_minutes})
+    settings = [Setting(sampling, days) for sampling in ("days", "random") for days in sample_days]
+    compared = [Setting("random", middle), *(Setting("random", middle, True, budget) for budget in (0.05, 0.15))]
+    settings += compared[1:]
+    cases = {setting: _case_for(base, setting) for setting in settings}
+    unseen_days = np.sort(np.random.default_rng(seed).permutation(base.days_of("test"))[:test_days])
+    unseen = base.days.at(unseen_days[:, None], np.arange(base.days.steps))
+
+    rows: list[dict[str, Any]] = []
+    shown: dict[tuple[str, Setting], Run] = {}
+    for replication, setting in itertools.product(range(replications), settings):
+        progress(len(rows) / (replications * len(settings) * len(METHODS)), f"replication {replication + 1}")
+        case, steps = cases[setting], setting.days * base.days.steps
+        # Runs that differ only in method or capping share their sample.
+        draw = int(np.random.SeedSequence([seed, replication, setting.days]).generate_state(1)[0])
+        days = setting.days if setting.sampling == "days" else None
+        sample = draw_sample(case, samples=steps, days=days, seed=draw)
+        for method, solve in METHODS.items():
+            row = {"method": method, "sampling": setting.sampling, "samples": steps, "capping": setting.capping}
+            row |= {"inverter_budget": setting.inverter_budget, "replication": replication, "status": "infeasible"}
+            rows.append(row)
+            problem = ChanceProblem(case, sample, each_side=True)
+            if method == "ccopf-tuning" and setting.days == middle and not setting.capping:
+                row["symmetric_status"] = _symmetric_status(case, sample)
+            try:
+                solution = solve(problem, case.active_budgets)
+            except InfeasibleError:
+                continue
+            kvar = solution.candidate.kvar
+            row |= {"status": "ok", "iterations": solution.details["iterations"]}
+            row |= _measure(case, sample, kvar, "in") | _measure(case, unseen, kvar, "out")
+            row["safety_factor"] = solution.details.get("safety_factor", np.nan)
+            if setting in compared:
+                shown.setdefault((method, setting), Run(problem, solution.candidate, replication))
+
+    measures = ["violation_in", "violation_out", "vuf_pct"]
+    table = pd.DataFrame(rows).rename(columns={"vuf_pct_out": "vuf_pct"})
+    table = table.reindex(columns=list(dict.fromkeys([*table.columns[:7], *measures, *table.columns])))
+    write_csv(out / "table.csv", table)
+    uncapped = {method: found for (method, setting), found in shown.items() if not setting.capping}
+    draw_sampling(table[~table["capping"]], base.days.steps, out / "sampling.png")
+    draw_margins(uncapped, out / "margins.png")
+    draw_violations(uncapped, unseen, out / "violations.png")
+    is_compared = (table["sampling"] == "random") & (table["samples"] == middle * base.days.steps)
+    draw_capping(table[is_compared], out / "capping.png")
+    progress(1, "done")
+    return table
+
+
+def _case_for(base: Case, setting: Setting) -> Case:
+    priority = "watt" if setting.capping else "overload"
+    return base.with_settings(inverters={"priority": priority}, budgets={"inverter": setting.inverter_budget})
+
+
+def _symmetric_status(case: Case, sample: Conditions) -> str:
+    try:
+        tuning.solve(ChanceProblem(case, sample, each_side=True), case.active_budgets, symmetric=True)
+    except InfeasibleError:
+        return "infeasible"
+    return "ok"
+
+
+def _measure(case: Case, conditions: Conditions, kvar: FloatArray, where: str) -> dict[str, float]:
+    flow, limits = case.solve(conditions, setpoint_kvar=kvar), case.limited
+    counters = {}
+    for kind in ("voltage", "inverter"):
+        span = limits.spans[kind]
+        counters[kind] = LimitCounter(limits.lower[span], limits.upper[span])
+        counters[kind].add(flow.readings[:, limits.first_column :][:, span])
+    voltage, failed = counters["voltage"], float(np.mean(~flow.converged))
+    measured = {
+        "violation": worst_side(voltage) + failed,
+        "under": voltage.under_rates.max(),
+        "over": voltage.over_rates.max(),
+        "both_sides": voltage.worst_rate,
+        "depth_pu": voltage.worst_depths.max(),
+        "overload": counters["inverter"].worst_rate,
+        "vuf_pct": np.nanmean(flow.vuf_pct),
+    }
+    return {f"{name}_{where}": float(value) for name, value in measured.items()}
