@@ -5,13 +5,14 @@ import torch
 from torch import Tensor
 
 from distgrid_env.arrays import FloatArray
+from distgrid_env.evaluation.statistics import Statistics
 from distgrid_env.scenarios.case import KINDS, Case
 from training.layer import FeederOutput
 
 _READINGS = dict(zip(KINDS, ("voltage_pu", "vuf_pct", "inverter_loading", "line_loading"), strict=True))
 _LEAST_SPREAD = {"voltage": 0.002, "unbalance": 0.05, "inverter": 0.02, "thermal": 0.02}
 
-SMALLEST_RATE = 0.005  # errors are relative to the budget, or to this if that is smaller
+SMALLEST_RATE = 0.002  # errors are relative to the budget, or to this if that is smaller
 MEMORY = 0.1  # the weight of each batch in the running rates
 INTEGRAL_GAIN, PROPORTIONAL_GAIN = 0.1, 1.5
 LOG_FIRST, LOG_MOST = -1.5, 5.0  # of a multiplier, in typical objectives per unit of rate
@@ -69,6 +70,11 @@ class ChanceConstraints:
         # A series far over its budget needs a surrogate that reaches its violations.
         widths = np.maximum(width, 0.5 * self._depths * error.clip(max=1))
         return torch.sigmoid(excess / torch.from_numpy(widths)).sum(dim=0) @ torch.from_numpy(multipliers / rows)
+
+    def tighten(self, counted: Statistics) -> None:
+        """Double the multipliers of the series that broke their budgets in a full count."""
+        rates = np.concatenate([counted.daily_rates(kind).mean(axis=0) for kind in dict.fromkeys(self._kind_of)])
+        self._integral[rates > self._budgets] += np.log(2)
 
     def take_rates(self) -> dict[str, float]:
         """The worst rate of each kind over the batches since the last call."""

@@ -107,7 +107,7 @@ class _Descent:
         self._parameters, self._adam, self.steps = controller.start, _Adam(controller.start.size), 0
         controller.prepare_round(controller.start, 0.0, self._generator)
         first = controller.solve(torch.from_numpy(controller.start), 256, self._generator)
-        self._constraints = ChanceConstraints(case, first)
+        self.constraints = ChanceConstraints(case, first)
 
     @property
     def _done(self) -> float:
@@ -125,7 +125,7 @@ class _Descent:
             flow = controller.solve(parameters, self._rows, self._generator)
             objective = case.objective(flow)[flow.converged].sum()
             width = FIRST_WIDTH * (LAST_WIDTH / FIRST_WIDTH) ** done
-            penalty = self._constraints.penalty(flow, width=width, margin=margin, pace=1 - 0.6 * done)
+            penalty = self.constraints.penalty(flow, width=width, margin=margin, pace=1 - 0.6 * done)
             (gradient,) = torch.autograd.grad(objective / (self._rows * case.objective_scale) + penalty, parameters)
 
             direction, scales = self._adam.direction(gradient.numpy())
@@ -134,7 +134,7 @@ class _Descent:
             total += self._parameters
             objective_total, solved = objective_total + objective.item(), solved + int(flow.converged.sum())
             self.steps += 1
-        return total / self._round_steps, self._constraints.take_rates(), objective_total / max(solved, 1)
+        return total / self._round_steps, self.constraints.take_rates(), objective_total / max(solved, 1)
 
 
 def train_controller(
@@ -165,6 +165,7 @@ def train_controller(
                 best = candidate if best is None or candidate.rank < best.rank else best
                 if not best.statistics.within_budget and number >= ROUNDS - counted_rounds // 2:
                     margin = min(margin + max(0.02, candidate.rank[0] - 1), 0.5)
+                    descent.constraints.tighten(candidate.statistics)
             if last or (number >= ROUNDS and best is not None and best.statistics.within_budget):
                 break
     assert best is not None
