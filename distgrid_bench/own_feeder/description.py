@@ -41,8 +41,7 @@ def _feeder(case: Case) -> list[str]:
     if feeder.generators.names:
         others = count(len(feeder.generators.names), "generator")
         sentences.append(f"{others} of the file, with PV and storage, fixed at {feeder.generators.kw.sum():,.0f} kW.")
-    # The reader freezes every control. The sentences above say which of them the case sets free again.
-    return sentences + [note for note in feeder.notes if not (devices.automatic and note.startswith("Frozen"))]
+    return [*sentences, *feeder.notes]
 
 
 def _inverters(case: Case) -> list[str]:

@@ -25,6 +25,7 @@ from distgrid_env.schema import validate
 
 _PLACES = {"buses", "loads", "load_share", "pv_systems"}
 _TYPICAL_STEPS = 33
+_QUICK_NODE_STEPS = 100_000_000
 _SIZES = (1.0, 1.5, 2.0, 3.0)  # PV per kW of load, within what customers install
 
 
@@ -48,6 +49,12 @@ def write_case(master: str, out: Path, changes: Mapping[str, Any], *, force: boo
 
     case = build_case(settings, name=out.stem, folder=Path.cwd(), source="The new case")
     check_method_options(case)
+    if "days" not in changes and (step := _step_for_a_quick_run(case)) != case.days.step_minutes:
+        data["days"]["step_minutes"] = step
+        case = case.with_settings(days={"step_minutes": step})
+        choices.append(
+            f"Steps are {step} minutes, for a quick first run on a large feeder. Shorter ones show more peaks."
+        )
     if "peak" not in changes.get("load", {}) and (peak := _peak_within_snapshot(case)):
         data.setdefault("load", {})["peak"] = peak
         case = case.with_settings(load={"peak": peak})
@@ -83,7 +90,7 @@ def _first_draft(feeder: Feeder, changes: Mapping[str, Any]) -> dict[str, Any]:
         group = {"pv_systems": "all"} if systems else {"load_share": 0.5}
     if "load_share" in (group | dict(asked)):
         group = {"load_share": 0.5, "seed": 0} | ({} if "kw" in asked else {"kw_per_load_kw": 1.0})
-    controlled = any(device.control is not None for device in (*feeder.regulators, *feeder.capacitors))
+    controlled = any(one.control for one in feeder.regulators) or any(one.control for one in feeder.capacitors)
     data = {
         "format_version": FORMAT_VERSION,
         "objective": "losses",
@@ -97,6 +104,12 @@ def _first_draft(feeder: Feeder, changes: Mapping[str, Any]) -> dict[str, Any]:
         "budgets": {"voltage": 0.05},
     }
     return merged(data, changes)
+
+
+def _step_for_a_quick_run(case: Case) -> int:
+    """The feeder's own controls take several power flows a step."""
+    node_minutes = len(case.feeder.node_names) * len(case.days) * 1440 * case.devices.automatic
+    return next((step for step in (15, 30) if node_minutes / step <= _QUICK_NODE_STEPS), 60)
 
 
 def _peak_within_snapshot(case: Case) -> float | None:

@@ -78,7 +78,7 @@ def assign_loads(
     kvar_scale = np.where(as_read, kw_scale * kvar_per_kw(feeder), settings.load.scale * share * feeder.load_kvar)
     kvar_picks, metered = picks, np.zeros(len(own), bool)
     if data.kvar is not None:
-        has_kvar = np.isfinite(data.kvar[:, :, 0]).any(axis=1)
+        has_kvar = np.isfinite(data.kvar[:, :, 0]).sum(axis=1) > 0
         metered = np.where(matched, has_kvar[own], has_kvar.all())
         kvar_scale = np.where(metered, kw_scale, kvar_scale)
         kvar_picks = picks + (metered * meters * days).astype(np.uint32)[:, None]
@@ -97,7 +97,8 @@ def assign_sun(
     solar = np.flatnonzero(~plants.is_wind)
     names = [plants.names[index] for index in solar]
     own = _match(data.names, names, "pvsystem.")
-    notes, rating = [], np.ones(series)
+    notes = []
+    rating: FloatArray = np.ones(series)
     if data.unit == "kW":
         rating = _training_peaks(data, calendar.sun_day[calendar.splits["train"]])
         installed = (own != UNMATCHED) & np.isfinite(plants.own_kw[solar])
@@ -147,7 +148,7 @@ def _describe(series: Sequence[str], units: Sequence[str], own: IntArray, what: 
     notes = [f"{what} matched to a series by name: {np.count_nonzero(matched):,} of {len(own):,}."]
     if not matched.all():
         notes.append(f"{what} with no series: {some([units[k] for k in np.flatnonzero(~matched)])}.")
-    if spare := [series[k] for k in np.setdiff1d(np.arange(len(series)), own)]:
+    if spare := [series[k] for k in np.setdiff1d(np.arange(len(series)), own).tolist()]:
         notes.append(f"Series that name none of them: {some(spare)}.")
     return notes
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from distgrid_env.arrays import FloatArray
+from distgrid_env.arrays import FloatArray, IntArray
 from distgrid_env.errors import CaseError, DataError
 from distgrid_env.feeder.folders import find_path
 from distgrid_env.feeder.model import Feeder
@@ -53,6 +53,8 @@ def days_from(
         Recorded("PV", (sun or pv_output()).dates, sun is None, sun is not None),
         settings,
     )
+    if not len(calendar.splits["train"]):
+        raise CaseError(f"split: all days are in {settings.split.test_season}, so none is left to train on. Change by.")
     minutes = np.arange(0, 1440, timing.step_minutes)[timing.window]
     check_size(len(calendar.dates), len(minutes), len(feeder.load_names) * settings.load.houses + len(rated_kw))
 
@@ -66,6 +68,7 @@ def days_from(
         load_kw, load_kvar, load_notes = assign_loads(load, calendar, feeder, settings)
         load_notes = [_extent(load), *load.report.sentences(), *load_notes]
 
+    picks: IntArray
     if sun is None:
         pool, sun_notes = _pool(pv_output(), timing)[timing.window], [_BUNDLED_SUN]
         picks = np.repeat(calendar.sun_day.astype(np.uint32)[:, None, None], len(rated_kw), axis=1)

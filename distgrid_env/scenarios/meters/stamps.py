@@ -101,7 +101,7 @@ def _midnight_ends_its_date(written: IntArray, is_midnight: BoolArray) -> bool:
     """Whether most midnights, in the file's order, carry on from the last two stamps of their own date."""
     rises = np.diff(written)
     carries_on = (rises[:-1] > 0) & (rises[1:] + DAY_SECONDS == rises[:-1]) & (rises[1:] < 0) & is_midnight[2:]
-    return 2 * np.count_nonzero(carries_on) > np.count_nonzero(is_midnight)
+    return bool(2 * np.count_nonzero(carries_on) > np.count_nonzero(is_midnight))
 
 
 def _split(text: str) -> tuple[str, tuple[float, float]]:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import distgrid_env as dg
+from distgrid_bench.own_feeder import draft
 from distgrid_bench.own_feeder.diagnosis import agreement
 from tests.command_line import distgrid
 from tests.own_files import MASTER, NAMEPLATE_KW, ROOF, by_day, loads, open_case, sun, table, write_master
@@ -129,6 +130,12 @@ def test_regulators_follow_their_controls_and_start_from_a_typical_position():
     frozen = case.with_settings(feeder={"taps": at_peak})
     typical, peak = ((one.solve(one.conditions()).voltage_pu > 1.05).mean() for one in (case, frozen))
     assert typical < peak / 5
+
+
+def test_a_feeder_too_large_for_a_quick_run_of_its_controls_gets_longer_steps(monkeypatch):
+    monkeypatch.setattr(draft, "_QUICK_NODE_STEPS", 12 * 20 * 48)  # nodes, days and steps
+    assert "Steps are 30 minutes" in run("init", SAMPLES / "street.dss", "--load", "meters.csv")
+    assert keys()["days"]["step_minutes"] == 30
 
 
 @pytest.mark.parametrize(("limit", "size"), [(1.001, 1.0), (1.5, 3.0)])

@@ -130,6 +130,11 @@ def test_a_split_that_would_have_to_share_recorded_days_is_refused(tmp_path):
         open_case(tmp_path, load=loads(days=1), split='by = "date"')
 
 
+def test_a_recording_of_the_test_season_alone_is_refused(tmp_path):
+    with pytest.raises(dg.CaseError, match="none is left to train on"):
+        open_case(tmp_path, load=loads(start="2024-07-01"), split='by = "season"')
+
+
 @pytest.mark.parametrize(("load_days", "pv_days", "days"), [(1, None, 904), (None, 1, 1340), (None, 9, 9), (1, 1, 3)])
 def test_one_file_or_one_recorded_day_still_gives_every_split(tmp_path, load_days, pv_days, days):
     load, pv = load_days and loads(["m1", "m2"], days=load_days), pv_days and sun(days=pv_days)
