@@ -53,9 +53,8 @@ def report(name):
     )
     kernel = "dense" if grid.pairs.impedance.size else "sparse"
     arithmetic = network_flops(grid, iterations) * flop_us / solve_us
-    print(
-        f"| {name} | {kernel} | {iterations:.1f} | {1e-3 / flop_us:.0f} | {arithmetic:.0%} | {write_us / solve_us:.0%} |"
-    )
+    memory = write_us / solve_us
+    print(f"| {name} | {kernel} | {iterations:.1f} | {1e-3 / flop_us:.0f} | {arithmetic:.0%} | {memory:.0%} |")
 
 
 if __name__ == "__main__":

@@ -207,6 +207,23 @@ def threads():
     row("two threads, IEEE 123", "one thread", *race(*((solve, rows) for solve in solves)), 1.7, gap)
 
 
+def tap_moves():
+    plain = plain_case("IEEE 123")
+    cases = (plain.with_settings(devices={"regulators": ["reg4a", "reg4b", "reg4c"]}), plain)
+    envs = [gym.make("distgrid_env/Feeder-v0", case=case) for case in cases]
+    actions = np.random.default_rng(0).uniform(-0.3, 0.3, (plain.days.steps, envs[0].action_space.shape[0]))
+
+    def play(env):
+        env.reset(options={"day": 0})
+        for action in np.ascontiguousarray(actions[:, : env.action_space.shape[0]]):
+            env.step(action)
+
+    moving_us, plain_us = race(*((lambda env=env: play(env), len(actions)) for env in envs))
+    print(
+        f"\nA step that moves three taps on IEEE 123 costs {moving_us / plain_us:.1f} steps of a case with no devices."
+    )
+
+
 def start_up():
     first_step = (
         "import gymnasium as gym, distgrid_env; env = gym.make('distgrid_env/Feeder-v0', case='ieee13');"
@@ -227,6 +244,6 @@ if __name__ == "__main__":
     print(
         "| work | peer | ours, µs | peer, µs | ratio | target | largest difference, pu |\n|---|---|---|---|---|---|---|"
     )
-    for part in (power_flows, power_grid_model, volt_var, environments, evaluations, threads, start_up):
+    for part in (power_flows, power_grid_model, volt_var, environments, evaluations, threads, tap_moves, start_up):
         if not sys.argv[1:] or any(word in part.__name__ for word in sys.argv[1:]):
             part()

@@ -1,6 +1,5 @@
 """Regulators and capacitors that follow their RegControl and CapControl settings."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from distgrid_env.errors import CaseError
 from distgrid_env.feeder.switchable import Capacitor, Regulator, RegulatorSetpoint
+from distgrid_env.powerflow.kernels.tables import Scenarios
 from distgrid_env.powerflow.result import PowerFlow
 from distgrid_env.scenarios.case import Case
 from distgrid_env.scenarios.devices import DeviceState
@@ -20,7 +20,7 @@ class OwnControls:
     """OpenDSS's static control mode: within a step, the controls act in the order of their delays until all rest."""
 
     def __init__(self, case: Case) -> None:
-        devices = case.devices
+        self._case, devices = case, case.devices
         self._regulators = list(enumerate(devices.automatic_regulators, len(devices.regulators)))
         self._capacitors = list(enumerate(devices.automatic_capacitors, len(devices.capacitors)))
         for _, capacitor in self._capacitors:
@@ -30,31 +30,42 @@ class OwnControls:
                     "steps, which own_controls cannot do. List it under devices.capacitors, or disable its CapControl."
                 )
 
-    def settle(
-        self, state: DeviceState, solve: Callable[[DeviceState], PowerFlow], minute: int
-    ) -> tuple[DeviceState, PowerFlow]:
-        """Controls that still hunt after `MOST_ROUNDS` are left where they are."""
-        copies = len(state.taps)
-        for _ in range(MOST_ROUNDS):
-            flow = solve(state)
-            solved = flow.converged[:copies]
-            voltage = np.zeros((copies, flow.voltage_v.shape[1] + 1), dtype=complex)  # ground comes last
-            voltage[solved, :-1] = flow.voltage_v[:copies][solved]
-            moves = np.zeros((copies, state.taps.shape[1] + state.closed.shape[1]))
-            delays = np.zeros(moves.shape)
-            for column, regulator in self._regulators:
-                moves[:, column], delays[:, column] = _tap_move(regulator, state.taps[:, column], voltage)
-            for column, capacitor in self._capacitors:
-                at = state.taps.shape[1] + column
-                moves[:, at], delays[:, at] = _switch_move(capacitor, state.closed[:, column] > 0, voltage, minute)
-            moves[~solved] = 0
-            if not moves.any():
-                return state, flow
-            delays[moves == 0] = np.inf
-            moves[delays > delays.min(axis=1, keepdims=True)] = 0
-            taps, switches = np.hsplit(moves, [state.taps.shape[1]])
-            state = replace(state, taps=state.taps + taps, closed=state.closed + switches)
-        return state, solve(state)
+    def settle(self, state: DeviceState, flow: PowerFlow, scenarios: Scenarios, minute: int) -> DeviceState:
+        """The state in which the controls rest, from the `flow` of `scenarios` under the present one.
+
+        Returns `state` itself if nothing moves. Controls that still hunt after `MOST_ROUNDS` stay where they are.
+        """
+        taps, closed = state.taps.copy(), state.closed.copy()
+        moving = np.arange(len(taps))
+        for done in range(MOST_ROUNDS):
+            moves = self._moves(taps[moving], closed[moving], flow, minute)
+            moving, moves = moving[moves.any(axis=1)], moves[moves.any(axis=1)]
+            if not moving.size:
+                return replace(state, taps=taps, closed=closed) if done else state
+            taps[moving] += moves[:, : taps.shape[1]]
+            closed[moving] += moves[:, taps.shape[1] :]
+            rows = Scenarios(*(table if len(table) == 1 else table[moving] for table in scenarios))
+            inverse = self._case.grid.switched_inverse(self._case.devices.ratios(taps[moving]), closed[moving])
+            flow = self._case.grid.run(rows._replace(inverse=inverse), len(moving), voltages=True, meters=False)
+        return replace(state, taps=taps, closed=closed)
+
+    def _moves(self, taps: FloatArray, closed: FloatArray, flow: PowerFlow, minute: int) -> FloatArray:
+        """For each of the flow's first rows, the taps' and then the capacitors' moves that have the shortest delay."""
+        copies, first_capacitor = taps.shape
+        solved = flow.converged[:copies]
+        voltage = np.zeros((copies, flow.voltage_v.shape[1] + 1), dtype=complex)  # ground comes last
+        np.copyto(voltage[:, :-1], flow.voltage_v[:copies], where=solved[:, None])
+        moves = np.zeros((copies, first_capacitor + closed.shape[1]))
+        delays = np.zeros(moves.shape)
+        for column, regulator in self._regulators:
+            moves[:, column], delays[:, column] = _tap_move(regulator, taps[:, column], voltage)
+        for column, capacitor in self._capacitors:
+            at = first_capacitor + column
+            moves[:, at], delays[:, at] = _switch_move(capacitor, closed[:, column] > 0, voltage, minute)
+        moves[~solved] = 0
+        delays[moves == 0] = np.inf
+        moves[delays > delays.min(axis=1, keepdims=True)] = 0
+        return moves
 
 
 def _across(voltage: ComplexArray, pairs: IntArray) -> ComplexArray:

@@ -57,7 +57,7 @@ class Simulator:
         self.day = np.array(days, dtype=np.int64)
         self.step_index, self.outcome = 0, None
         self.devices = self.case.devices.initial_state(self.copies)
-        self._inverse, self._inverse_of = self.case.grid.defaults.inverse, self.devices
+        self._inverse, self._inverse_of = self.case.grid.defaults.inverse, b""
         self._generators = [np.random.default_rng(seed) for seed in noise_seeds] if self.observer.random else []
         self._recent: deque[FloatArray] = deque(maxlen=self.case.settings.observation.delay_steps + 1)
         self._held_from = self._held_to = 0
@@ -145,21 +145,23 @@ class Simulator:
             setpoint_kvar = actions * np.minimum(available_kw, inverters.kva / np.hypot(1, actions))
         inputs = (load_kw, load_kvar, available_kw, setpoint_kvar, curves)
 
-        def solve(state: DeviceState) -> PowerFlow:
-            devices = self._device_tables(state) if self._has_devices else defaults[len(inputs) :]
-            return grid.run(Scenarios(*inputs, *devices), self._rows, voltages=self._voltages, meters=True)
-
-        if self._own_controls is None:
-            return solve(self.devices)
-        self.devices, flow = self._own_controls.settle(self.devices, solve, self.case.days.minutes[self.step_index])
+        devices = self._device_tables(self.devices) if self._has_devices else defaults[len(inputs) :]
+        scenarios = Scenarios(*inputs, *devices)
+        flow = grid.run(scenarios, self._rows, voltages=self._voltages, meters=True)
+        if self._own_controls is not None:
+            settled = self._own_controls.settle(self.devices, flow, scenarios, self.case.days.minutes[self.step_index])
+            if settled is not self.devices:
+                self.devices, scenarios = settled, Scenarios(*inputs, *self._device_tables(settled))
+                flow = grid.run(scenarios, self._rows, voltages=self.observer.needs_voltages, meters=True)
         return flow
 
     def _device_tables(self, state: DeviceState) -> tuple[FloatArray, FloatArray, FloatArray]:
-        if state.switches_since(self._inverse_of).any():
+        switched = state.taps.tobytes() + state.closed.tobytes()
+        if switched != self._inverse_of:
             self._inverse = self._both(
                 self.case.grid.switched_inverse(self.case.devices.ratios(state.taps), state.closed)
             )
-            self._inverse_of = state
+            self._inverse_of = switched
         return self._both(state.battery_kw), self._both(state.source_pu), self._inverse
 
     def _both(self, table: FloatArray) -> FloatArray:

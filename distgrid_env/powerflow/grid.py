@@ -11,7 +11,7 @@ from numba import typeof
 from numpy.typing import ArrayLike
 from scipy.sparse import diags_array
 
-from distgrid_env.arrays import ComplexArray, FloatArray
+from distgrid_env.arrays import FloatArray
 from distgrid_env.errors import InputError
 from distgrid_env.feeder.model import GROUND, Feeder, Ports
 from distgrid_env.feeder.switchable import Capacitor, Regulator
@@ -22,6 +22,7 @@ from distgrid_env.powerflow.kernels.lanes import WIDTH, lane_arrays
 from distgrid_env.powerflow.kernels.tables import HISTORY, INVERTER_FIELDS, MeterTable, Scenarios, Scratch
 from distgrid_env.powerflow.port_table import AnchoredPorts
 from distgrid_env.powerflow.result import Columns, PowerFlow
+from distgrid_env.powerflow.switching import Switching
 
 TOLERANCE = 1e-8
 _NO_VOLTAGES = np.zeros((1, 0), dtype=complex)
@@ -45,9 +46,10 @@ class Grid:
         self.feeder, self.inverters = feeder, inverters
         self.regulators, self.capacitors = tuple(regulators), tuple(capacitors)
         anchored = AnchoredPorts.of(feeder, inverters, batteries)
-        self._switched_nodes = [r.nodes for r in self.regulators] + [c.nodes for c in self.capacitors]
-        switched = np.concatenate([[GROUND], *self._switched_nodes])
+        switched = np.concatenate([[GROUND], *(r.nodes for r in regulators), *(c.nodes for c in capacitors)])
         self.factorisation = factorise(feeder, anchored.admittance, anchored.nodes, switched)
+        switching = Switching(self.factorisation, regulators, capacitors)
+        self.switched_inverse = switching.inverse
         self.ports = anchored.table(self.factorisation)
         self.pairs = anchored.pairs(self.factorisation, dense=dense)
 
@@ -68,7 +70,7 @@ class Grid:
             curves=np.zeros((1, 0)),
             battery_kw=np.zeros((1, len(np.unique(batteries.owner)))),
             source_scale=np.ones((1, 1)),
-            inverse=_flat_inverse(self.factorisation.switched_block[None]),
+            inverse=switching.inverse(switching.ratios, switching.closed),
         )
         self._per_thread = threading.local()
 
@@ -133,27 +135,6 @@ class Grid:
                     other.result()
         return PowerFlow(self.feeder, self.columns, readings, voltage_v)
 
-    def switched_inverse(self, ratios: FloatArray, closed: FloatArray) -> FloatArray:
-        """`Scenarios.inverse` for rows of the regulators' ratios and the capacitors' states.
-
-        Only the small switched block of the factors changes, so nothing is factored again.
-        """
-        factors = self.factorisation.factors
-        size = len(self.factorisation.switched_block)
-        block = np.zeros((len(ratios), size + 1, size + 1), dtype=complex)  # ground comes last
-        block[:, :size, :size] = self.factorisation.switched_block
-        changes = [
-            regulator.admittance(ratios[:, index, None, None]) - regulator.admittance(regulator.ratio)
-            for index, regulator in enumerate(self.regulators)
-        ] + [
-            capacitor.admittance * (closed[:, index, None, None] - float(capacitor.closed))
-            for index, capacitor in enumerate(self.capacitors)
-        ]
-        for nodes, change in zip(self._switched_nodes, changes, strict=True):
-            at = self.factorisation.node_slots[nodes] - factors.switched
-            np.add.at(block, np.ix_(np.arange(len(block)), at, at), change)
-        return _flat_inverse(block[:, :size, :size])
-
     def _bound_kernel(self) -> Callable[..., None]:
         """The kernel with this grid's tables and the calling thread's own working memory."""
         try:
@@ -186,10 +167,6 @@ class Grid:
             line_loading=sparse_rows(loading, self.factorisation.node_slots),
             line_conductors=np.append(np.searchsorted(lines.owner[conductors], self.rated_lines), len(conductors)),
         )
-
-
-def _flat_inverse(blocks: ComplexArray) -> FloatArray:
-    return np.linalg.inv(blocks).reshape(len(blocks), -1).view(float)
 
 
 def _as_table(name: str, values: ArrayLike, width: int) -> FloatArray:

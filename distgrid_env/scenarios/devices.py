@@ -103,4 +103,6 @@ class DeviceState:
 
     def switches_since(self, before: "DeviceState") -> FloatArray:
         """Each copy's switching operations: one for each step of a tap, and one for each capacitor."""
-        return np.rint(np.abs(self.taps - before.taps).sum(axis=1) + np.abs(self.closed - before.closed).sum(axis=1))
+        return np.rint(
+            np.abs(np.concatenate([self.taps - before.taps, self.closed - before.closed], axis=1)).sum(axis=1)
+        )

@@ -154,3 +154,10 @@ def test_a_policy_that_knows_no_devices_leaves_them_at_their_defaults():
 def test_an_unknown_device_suggests_the_nearest():
     with pytest.raises(dg.CaseError, match=r"devices: the feeder has no regulator 'rg1'\. Did you mean 'reg1'"):
         tiny_case(devices={"regulators": ["rg1"]})
+
+
+def test_copies_under_their_own_controls_equal_single_environments():
+    case = tiny_case(devices={"own_controls": True})
+    together, apart = (dg.evaluate(lambda seen: seen[..., 3:18], case, batched=batched) for batched in (True, False))
+    assert together.switches > 5
+    assert together.summary() == pytest.approx(apart.summary(), rel=1e-12)
