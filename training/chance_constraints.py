@@ -30,7 +30,7 @@ class ChanceConstraints:
         """`first` is a sample of power flows, which sets the width of the surrogates."""
         budgets, limited = case.active_budgets, case.limited
         self._joint = budgets.get("joint", 1.0) < 1
-        self._kinds = [kind for kind in KINDS if kind in budgets and (self._joint or budgets[kind] < 1)] or ["voltage"]
+        self._kinds = [kind for kind in KINDS if kind in budgets]
         series = np.concatenate([np.arange(limited.upper.size)[limited.spans[kind]] for kind in self._kinds])
         self._lower, self._upper = torch.from_numpy(limited.lower[series]), torch.from_numpy(limited.upper[series])
         counts = [len(limited.names[kind]) for kind in self._kinds]
@@ -61,7 +61,7 @@ class ChanceConstraints:
         self._depths += MEMORY * (depths.sum(axis=0) / np.maximum(counts, 1) - self._depths)
 
         error = (self._rates - (1 - margin) * self._budgets) / np.maximum(self._budgets, SMALLEST_RATE)
-        error = np.minimum(error, np.log1p(error.clip(min=0)))
+        error = np.where(self._budgets < 1, np.minimum(error, np.log1p(error.clip(min=0))), -1.0)
         integral = self._integral + pace * INTEGRAL_GAIN * error
         # At the ceiling the others give way, so that the worst series still get the most weight.
         integral -= max(integral.max() - LOG_MOST, 0)
@@ -70,6 +70,11 @@ class ChanceConstraints:
         # A series far over its budget needs a surrogate that reaches its violations.
         widths = np.maximum(width, 0.5 * self._depths * error.clip(max=1))
         return torch.sigmoid(excess / torch.from_numpy(widths)).sum(dim=0) @ torch.from_numpy(multipliers / rows)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether a multiplier is so large that the objective no longer counts."""
+        return bool(self._integral.max() > LOG_MOST - 1)
 
     def tighten(self, counted: Statistics) -> None:
         """Double the multipliers of the series that broke their budgets in a full count."""

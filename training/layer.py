@@ -1,6 +1,7 @@
 """The feeder's equilibrium as a PyTorch layer."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from distgrid_env.arrays import FloatArray
 from distgrid_env.errors import DistgridWarning, InputError
 from distgrid_env.powerflow.adjoint import Adjoint, Gradients, Seeds
 from distgrid_env.powerflow.grid import TOLERANCE, Grid
@@ -80,7 +82,7 @@ class FeederLayer(torch.nn.Module):
             available_kw = conditions.available_kw if available_kw is None else available_kw
         flat_curves = None if curves is None else self._flat(curves)
         inputs = (load_kw, load_kvar, available_kw, setpoint_kvar, flat_curves)
-        return FeederOutput(*_Equilibrium.apply(self._adjoint, self._tol, *inputs))
+        return equilibrium(self._adjoint, inputs, tol=self._tol)
 
     def _flat(self, given: Tensor | ArrayLike) -> Tensor:
         curves = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, dtype=float))
@@ -93,11 +95,20 @@ class FeederLayer(torch.nn.Module):
         return curves.flatten(-2)
 
 
+def equilibrium(
+    adjoint: Adjoint, inputs: Sequence[Tensor | ArrayLike | None], *, tol: float, inverse: FloatArray | None = None
+) -> FeederOutput:
+    """The layer's work, on the tables of `Gradients` in its order. `inverse` is from `Grid.switched_inverse`."""
+    return FeederOutput(*_Equilibrium.apply(adjoint, tol, inverse, *inputs))
+
+
 class _Equilibrium(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, adjoint: Adjoint, tol: float, *inputs: Any) -> tuple[Tensor, ...]:
+    def forward(
+        context: Any, adjoint: Adjoint, tol: float, inverse: FloatArray | None, *inputs: Any
+    ) -> tuple[Tensor, ...]:
         arrays = [table.detach().cpu().numpy() if isinstance(table, Tensor) else table for table in inputs]
-        scenarios, rows = adjoint.grid.scenarios(**dict(zip(Gradients._fields, arrays, strict=True)))
+        scenarios, rows = adjoint.grid.scenarios(inverse=inverse, **dict(zip(Gradients._fields, arrays, strict=True)))
         flow = adjoint.grid.run(scenarios, rows, voltages=True, meters=True, tol=tol)
         context.solution = adjoint, tol, scenarios, flow.voltage_v, flow.converged
         context.save_for_backward(*(table if isinstance(table, Tensor) else None for table in inputs))
@@ -113,7 +124,7 @@ class _Equilibrium(torch.autograd.Function):
     def backward(context: Any, _: None, *by_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
         adjoint, tol, scenarios, voltage_v, converged = context.solution
         seeds = {name: seed.numpy() for name, seed in zip(Seeds._fields, by_outputs, strict=True) if seed is not None}
-        wanted = [name for name, needed in zip(Gradients._fields, context.needs_input_grad[2:], strict=True) if needed]
+        wanted = [name for name, needed in zip(Gradients._fields, context.needs_input_grad[3:], strict=True) if needed]
         gradients, solved = adjoint.pull_back(scenarios, voltage_v, seeds, wanted, tol=_ADJOINT_SLACK * tol)
         if lost := np.count_nonzero(converged & ~solved):
             warnings.warn(
@@ -126,4 +137,4 @@ class _Equilibrium(torch.autograd.Function):
             torch.from_numpy(gradient).sum_to_size(given.shape).to(given) if name in wanted else None
             for name, gradient, given in zip(Gradients._fields, gradients, context.saved_tensors, strict=True)
         )
-        return None, None, *by_inputs
+        return None, None, None, *by_inputs

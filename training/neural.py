@@ -9,18 +9,17 @@ from pydantic import Field, PositiveInt
 from torch import Tensor
 
 from distgrid_env.arrays import FloatArray
-from distgrid_env.envs.simulator import Simulator
 from distgrid_env.progress import Progress
 from distgrid_env.scenarios.case import Case
 from distgrid_env.sensing.layout import CLOCK
 from distgrid_env.sensing.observers import observer_of
 from policies.base import Policy
 from policies.network import NetworkPolicy
-from training.layer import FeederLayer, FeederOutput
-from training.primal_dual import ROUNDS, TrainingOptions, spread_steps, train_controller
+from training.layer import FeederOutput
+from training.primal_dual import ROUNDS, TrainingOptions, train_controller
+from training.rehearsal import Rehearsal
 
 _STATE = (*(field.name for field in CLOCK), "available_kw", "load_kw", "load_kvar")  # no action changes these
-_ENTRIES_HELD = 10_000_000
 _LEAST_DEVIATION = 0.05  # of an entry of the observation
 
 Vector = TypeVar("Vector", FloatArray, Tensor)
@@ -44,7 +43,7 @@ class NetworkFamily:
     remedy = "Raise the budgets, give the inverters more kVA, or change the taps."
 
     def __init__(self, case: Case, hidden: tuple[int, ...], generator: np.random.Generator) -> None:
-        self._case, self._layer = case, FeederLayer(case, tol=1e-6)
+        self._case, self._rehearsal = case, Rehearsal(case)
         layout = observer_of(case).layout
         self._feedback = "load_kw" not in layout.spans
         fields = layout.spans if self._feedback else _STATE
@@ -57,23 +56,26 @@ class NetworkFamily:
             weight[:] = generator.normal(0, 0.5 / np.sqrt(weight.shape[1]), weight.shape)
         self._mean, self._deviation = np.zeros(len(self._columns)), np.ones(len(self._columns))
         self._observe(self.start, generator)
-        self._mean = self._seen.mean(axis=(0, 1), dtype=float)
-        self._deviation = np.maximum(self._seen.std(axis=(0, 1), dtype=float), _LEAST_DEVIATION)
+        self._mean = self._rehearsal.seen.mean(axis=(0, 1), dtype=float)
+        self._deviation = np.maximum(self._rehearsal.seen.std(axis=(0, 1), dtype=float), _LEAST_DEVIATION)
         # Adam moves every weight alike, so a wide input would move the first layer too far in one step.
         self._deviation *= max(1.0, len(self._columns) / 64)
         if self._feedback:  # its own vars are zero so far, and will not stay so
             self._deviation[layout.spans["inverter_kvar"]] = 1.0
 
     def prepare_round(self, parameters: FloatArray, done: float, generator: np.random.Generator) -> None:
-        if done and (self._feedback or len(self._days) < len(self._case.days_of("train"))):
+        case = self._case
+        if done and (
+            self._feedback or case.devices.automatic or len(self._rehearsal.days) < len(case.days_of("train"))
+        ):
             self._observe(parameters, generator)
 
     def solve(self, parameters: Tensor, rows: int, generator: np.random.Generator) -> FeederOutput:
-        copy, step = generator.integers(len(self._days), size=rows), spread_steps(self._case, rows, generator)
-        values = torch.from_numpy((self._seen[step, copy] - self._mean) / self._deviation)
+        step, day = self._rehearsal.draw(rows, generator)
+        values = torch.from_numpy((self._rehearsal.seen[step, day] - self._mean) / self._deviation)
         for weight, bias in self._layers(parameters):
             values = torch.tanh(torch.addmm(bias, values, weight.T))
-        return self._layer(self._case.days.at(self._days[copy], step), setpoint_kvar=values * self._kvar_max)
+        return self._rehearsal.solve(step, day, setpoint_kvar=values * self._kvar_max)
 
     def project(self, parameters: FloatArray, scales: FloatArray) -> FloatArray:
         return parameters
@@ -92,16 +94,7 @@ class NetworkFamily:
         return layers
 
     def _observe(self, parameters: FloatArray, generator: np.random.Generator) -> None:
-        """Play as many training days as memory allows, and keep what the network saw: (steps, days, inputs)."""
-        case, days = self._case, self._case.days_of("train")
-        width = max(len(self._columns), len(case.feeder.node_names))
-        self._days = generator.permutation(days)[: max(8, _ENTRIES_HELD // (case.days.steps * width))]
-        policy, simulator = self.policy(parameters).prepare(case), Simulator(case, copies=len(self._days))
-        observations = simulator.reset(self._days, generator.integers(2**62, size=len(self._days)))
-        self._seen = np.empty((case.days.steps, len(self._days), len(self._columns)), dtype=np.float32)
-        for step in range(case.days.steps):
-            self._seen[step] = observations[:, self._columns]
-            observations, _ = simulator.step(policy(observations))
+        self._rehearsal.play(self.policy(parameters), generator, columns=self._columns)
 
 
 def fit(case: Case, options: NeuralOptions, *, seed: int, progress: Progress) -> Policy:

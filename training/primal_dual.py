@@ -15,7 +15,7 @@ import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor
 
-from distgrid_env.arrays import FloatArray, IntArray
+from distgrid_env.arrays import FloatArray
 from distgrid_env.errors import InfeasibleError
 from distgrid_env.evaluation.evaluate import evaluate
 from distgrid_env.evaluation.statistics import Statistics
@@ -59,12 +59,6 @@ class Controller(Protocol):
         """The nearest allowed parameters, where a squared move in each costs the inverse of its scale."""
 
     def policy(self, parameters: FloatArray) -> Policy: ...
-
-
-def spread_steps(case: Case, rows: int, generator: np.random.Generator) -> IntArray:
-    """A step of the day for each row of a batch. An even spread gives steadier rates than independent draws."""
-    steps = case.days.steps
-    return (np.arange(rows) * steps // rows + generator.integers(steps)) % steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,8 +150,8 @@ def train_controller(
             note = ", ".join(f"{kind} {rate:.1%}" for kind, rate in rates.items())
             progress(min(number / ROUNDS, 0.99), f"{note}, objective {objective:.4g}")
 
-            last = number == ROUNDS + EXTRA_ROUNDS or _hopeless(overshoots)
-            promising = overshoots[-1] < HOPELESS or bool(case.devices.automatic)
+            last = number == ROUNDS + EXTRA_ROUNDS or (descent.constraints.exhausted and _hopeless(overshoots))
+            promising = overshoots[-1] < HOPELESS
             due = number > ROUNDS - counted_rounds and (counted_rounds > 2 or number % 4 == 0)
             if last or (due and promising):
                 policy = controller.policy(parameters)

@@ -164,7 +164,7 @@ def _curves(case: Case, policies: Mapping[Pair, CurvePolicy]) -> Figure:
         panel.set(xlim=(0.9, 1.1), xlabel="voltage (pu)")
         panel.set_title(_title(pair), fontsize=10)
     axes[0].set_ylabel("kvar injected per kVA")
-    axes[0].legend(title="phases", frameon=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", title="phases", frameon=False)
     return figure
 
 
@@ -178,8 +178,7 @@ def _history(policies: Mapping[Pair, CurvePolicy]) -> Figure:
     for panel, (key, label) in zip(axes, labels.items(), strict=True):
         for pair, policy in policies.items():
             history = policy.details["history"]
-            if key in history:
-                panel.plot(history["step"], history[key], label=_title(pair))
+            panel.plot(history["step"], history[key], label=_title(pair))
         panel.set(xlabel="training step", ylabel=label)
     figure.legend(handles=axes[0].lines, loc="outside upper center", ncols=5, frameon=False, fontsize=8)
     return figure

@@ -35,7 +35,7 @@ def grid_with(places, *, kva=500.0, priority="var", night_vars=True, volt_watt=F
     return Grid(feeder, inverters, line_limits_a=np.full(len(feeder.lines.names), 100.0))
 
 
-def check_gradients(grid, **inputs):
+def check_gradients(grid, *, step=1e-6, **inputs):
     """Gradcheck of every output by every input. Returns the outputs."""
     layer = FeederLayer(grid, tol=1e-13)
     inputs = {"load_kw": grid.feeder.load_kw, "load_kvar": grid.feeder.load_kvar} | inputs
@@ -46,7 +46,7 @@ def check_gradients(grid, **inputs):
         return torch.cat([getattr(flow, name).ravel() / (1e3 if "_k" in name else 1) for name in Seeds._fields])
 
     tensors = [torch.tensor(table / UNITS[name], requires_grad=True) for name, table in inputs.items()]
-    assert torch.autograd.gradcheck(readings, tensors, eps=1e-6, atol=2e-6, rtol=1e-5)
+    assert torch.autograd.gradcheck(readings, tensors, eps=step, atol=2e-6, rtol=1e-5)
     return layer(**inputs)
 
 
@@ -91,7 +91,7 @@ def test_gradcheck_passes_where_weak_sun_limits_the_vars():
 
 def test_gradcheck_passes_under_curves_far_too_steep_for_plain_iteration():
     grid = grid_with(["a.1", "a.2", "a.3"], kva=6000.0)
-    flow = check_gradients(grid, curves=[(1.0, 1e-4, 0.02, 1.0)] * 3, available_kw=[100] * 3)
+    flow = check_gradients(grid, step=2e-5, curves=[(1.0, 1e-4, 0.02, 1.0)] * 3, available_kw=[100] * 3)
     assert (flow.inverter_kvar.abs() < 5000).all()
 
 

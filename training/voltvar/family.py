@@ -9,8 +9,8 @@ from distgrid_env.envs.actions import MAX_DEADBAND, MAX_SATURATION, MIN_RAMP, RE
 from distgrid_env.scenarios.case import Case
 from policies.curves import CurvePolicy
 from policies.schedule import equal_blocks
-from training.layer import FeederLayer, FeederOutput
-from training.primal_dual import spread_steps
+from training.layer import FeederOutput
+from training.rehearsal import Rehearsal
 from training.voltvar.stability import SlopeLimits
 
 _START = (0.5, 0.0, 0.9, 0.7)  # centred on 1 pu
@@ -34,7 +34,7 @@ class CurveFamily:
         self, case: Case, sensitivity: FloatArray, group: IntArray, kvar_pu: FloatArray, *, blocks: int, gain: float
     ) -> None:
         """`group` numbers each inverter's group from zero, `kvar_pu` limits its curve, and `gain` the loop gain."""
-        self._case, self._layer, self._group = case, FeederLayer(case, tol=1e-6), torch.from_numpy(group)
+        self._case, self._rehearsal, self._group = case, Rehearsal(case), torch.from_numpy(group)
         self._block_starts, self._block_of_step = equal_blocks(case, blocks)
         capability = np.ones(group.max() + 1)
         np.minimum.at(capability, group, kvar_pu)
@@ -46,14 +46,14 @@ class CurveFamily:
         self.start = self.project(start, np.ones(start.size))
 
     def prepare_round(self, parameters: FloatArray, done: float, generator: np.random.Generator) -> None:
-        """A deadband that opens before the multipliers have settled can hide an inverter from the gradient for good."""
+        # A deadband that opens before the multipliers have settled can hide an inverter from the gradient for good.
         self._highest[1] = done >= _DEADBANDS_FROM
+        if self._case.devices.automatic:
+            self._rehearsal.play(self.policy(parameters), generator)
 
     def solve(self, parameters: Tensor, rows: int, generator: np.random.Generator) -> FeederOutput:
-        step = spread_steps(self._case, rows, generator)
-        conditions = self._case.days.at(generator.choice(self._case.days_of("train"), rows), step)
-        curves = self.curves(parameters)
-        return self._layer(conditions, curves=curves if len(curves) == 1 else curves[self._block_of_step[step]])
+        (step, day), curves = self._rehearsal.draw(rows, generator), self.curves(parameters).flatten(1)
+        return self._rehearsal.solve(step, day, curves=curves[self._block_of_step[step]] if len(curves) > 1 else curves)
 
     def curves(self, parameters: Tensor) -> Tensor:
         """(blocks, inverters, 4)"""

@@ -45,7 +45,16 @@ def _solve_transposed(factors: TransposedFactors, work: Workspace) -> None:
     size = len(factors.pivot_inverse)
     for slot in range(factors.core, size):
         put(work.total, slot, plus_row(get(work.total, slot), factors.lower, slot, work.total))
-    for slot in range(size - 1, factors.core - 1, -1):
+    switched = size - factors.switched
+    for k in range(switched):
+        total = zero()
+        for column in range(switched):
+            entry = get(work.inverse, column * switched + k)
+            total = plus(total, times(Phasor(entry.real, -entry.imag), get(work.total, factors.switched + column)))
+        put(work.multiplier, factors.switched + k, total)
+    for slot in range(factors.switched, size):
+        put(work.total, slot, get(work.direct, slot))
+    for slot in range(factors.switched - 1, factors.core - 1, -1):
         own = times(factors.pivot_inverse[slot], get(work.total, slot))
         put(work.multiplier, slot, plus_row(own, factors.upper, slot, work.multiplier))
         put(work.total, slot, get(work.direct, slot))
@@ -160,6 +169,9 @@ def pull_back_rows(
             real, imag = read_column(voltage_parts, row, 2 * node), read_column(voltage_parts, row, 2 * node + 1)
             put(work.voltage, meters.node_slots[node], Phasor(real, imag))
         put(work.voltage, ground, zero())
+        if row == 0 or len(scenarios.inverse) > 1:
+            for entry in range(scenarios.inverse.shape[1]):
+                store(work.inverse, entry, read_column(scenarios.inverse, row, entry))
         by_watts = -1e-3 * seed_at(seeds.losses_kw, row, 0)
         pull_back_meters(meters, seeds, work, row)
         linearise_ports(ports, scenarios, seeds, work, row, by_watts)

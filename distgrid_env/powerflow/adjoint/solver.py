@@ -25,11 +25,11 @@ _UNUSED = np.zeros((1, 0))
 
 
 class Adjoint:
-    """Gradients on a grid whose taps, capacitors and source stay as they are."""
+    """Gradients on a grid whose source stays at its own voltage."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        self._factors = _transposed(grid.factorisation, core=int(grid.ports.slots.min()))
+        self._factors = _transposed(grid.factorisation, first_port=int(grid.ports.slots.min()))
 
     def pull_back(
         self,
@@ -55,7 +55,8 @@ class Adjoint:
         )
         slots = 2 * (len(self._factors.pivot_inverse) + 1)
         ports, inverters = 2 * PORT_PHASORS * len(grid.ports.slots), INVERTER_FIELDS * len(grid.inverters)
-        work, solved = Workspace(*lane_arrays(slots, slots, slots, slots, ports, inverters)), np.zeros((rows, 1))
+        work = Workspace(*lane_arrays(slots, slots, slots, slots, scenarios.inverse.shape[1], ports, inverters))
+        solved = np.zeros((rows, 1))
         pull_back_rows(
             self._factors, grid.ports, grid.meters, work, scenarios, voltage_v.view(float), given, float(tol),
             gradients, solved,
@@ -63,10 +64,13 @@ class Adjoint:
         return gradients, solved[:, 0] > 0
 
 
-def _transposed(factorisation: Factorisation, *, core: int) -> TransposedFactors:
+def _transposed(factorisation: Factorisation, *, first_port: int) -> TransposedFactors:
+    switched = factorisation.factors.switched
+    core = min(first_port, switched)
     pivot_inverse = 1 / factorisation.upper.diagonal()
     lower = -(diags_array(pivot_inverse) @ triu(factorisation.upper, 1)).conj().T
     upper = -tril(factorisation.lower, -1).conj().T
-    outer = 1.0 * (np.arange(len(pivot_inverse)) < core)
-    parts = (lower @ diags_array(outer), lower @ diags_array(1 - outer), upper)
-    return TransposedFactors(core, *map(sparse_rows, parts), pivot_inverse.conj())
+    slot = np.arange(len(pivot_inverse))
+    outer, inner = (diags_array(1.0 * flags) for flags in (slot < core, (slot >= core) & (slot < switched)))
+    parts = (lower @ outer, lower @ inner, upper)
+    return TransposedFactors(core, switched, *map(sparse_rows, parts), pivot_inverse.conj())

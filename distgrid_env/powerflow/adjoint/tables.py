@@ -35,9 +35,13 @@ class Gradients(NamedTuple):
 
 
 class TransposedFactors(NamedTuple):
-    """Y^H = U^H L^H, in the power flow's slots. No port lies before `core`, so those slots are swept only once."""
+    """Y^H = U^H L^H, in the power flow's slots. No port lies before `core`, so those slots are swept only once.
+
+    From `switched` on, each row's own small inverse takes the place of the factors.
+    """
 
     core: int
+    switched: int
     outer: SparseRows  # -U^H with a unit diagonal: its columns before the core
     lower: SparseRows  # and the others
     upper: SparseRows  # -L^H
@@ -51,6 +55,7 @@ class Workspace(NamedTuple):
     direct: FloatArray  # the gradient with respect to the voltages, with the ports' currents held
     total: FloatArray  # the same with the currents' response, and then its forward substitution
     multiplier: FloatArray  # Y^-H total
+    inverse: FloatArray  # of the switched block
     port: FloatArray  # PORT_PHASORS phasors each
     inverter: FloatArray  # INVERTER_FIELDS rows each
 
