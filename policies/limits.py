@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distgrid_env.arrays import FloatArray, IntArray
-from distgrid_env.powerflow.inverters import Inverters
+from distgrid_env.powerflow.inverters import Inverters, Priority
 from distgrid_env.powerflow.result import PowerFlow
 from distgrid_env.scenarios.case import Case
 
@@ -51,4 +51,5 @@ class NetworkLimits:
 
 def headroom_kvar(inverters: Inverters, available_kw: FloatArray) -> FloatArray:
     """The most reactive power (rows, inverters) that is delivered with no active power cut and no overload."""
-    return replace(inverters, priority=("watt",) * len(inverters)).output(available_kw, inverters.kva)[1]
+    capping: tuple[Priority, ...] = ("watt",)
+    return replace(inverters, priority=capping * len(inverters)).output(available_kw, inverters.kva)[1]

@@ -144,7 +144,7 @@ class ChanceProblem:
         ]
         saturated = (np.abs(candidate.kvar) >= 0.999 * candidate.kvar_limit)[blocks].any(axis=0)
         if saturated.any():
-            parts.append(f"the reactive limit of {saturated.sum()} of the {len(saturated)} inverters")
+            parts.append(f"the reactive limit of {saturated.sum()} of the {saturated.size} inverters")
         starts = ", ".join(self.block_starts[block] for block in stuck)
         when = f", in the blocks from {starts}" if stuck and len(self.opfs) > 1 else ""
         return f"What binds: {'; '.join(parts)}{when}." if parts else "No limit binds in the mean scenario."

@@ -18,6 +18,7 @@ MAX_ITERATIONS = 40
 _RESERVE = 1e-3  # of a budget
 _CUSHION = 1e-3  # in units of the limits: 1e-5 pu
 _MOST_CAUTION = 128
+_DAMPING = 0.5
 _TRADING = 0.65  # blocks trade their shares of the budget by less at each iteration
 
 
@@ -62,6 +63,8 @@ def _iterate(
         progress(1 - 0.8**iteration, f"iteration {iteration + 1}: voltage rate {candidate.rates['voltage']:.2%}")
         before = candidates[max(iteration - 1, 0)]
         settled = abs(candidate.objective - before.objective) <= TOLERANCE * problem.case.objective_scale
+        # Setpoints also stand still while damped margins are on their way back from out of reach.
+        settled &= step == 1 or any(dispatch.feasible for dispatch in candidate.dispatches)
         overrun = candidate.overrun(targets)
         if settled and overrun <= 0:
             return candidates, True
@@ -71,7 +74,7 @@ def _iterate(
                 break
         move = (candidate.nominal - before.nominal) / problem.limits.unit
         if iteration > 2 and np.vdot(move, last_move) < -0.5 * np.vdot(last_move, last_move):
-            step /= 2
+            step *= _DAMPING
         last_move = move
         favour = _shortfalls(problem, candidate) + (_TRADING**iteration * _dearness(candidate) if iteration else 0.0)
         margins = margins + step * (_margins(problem, candidate, samples, targets, caution, favour) - margins)
