@@ -189,7 +189,8 @@ class StateEstimator:
 
 
 def _customers_at_automatic_devices(case: Case) -> IntArray:
-    nodes = [device.nodes for device in (*case.devices.automatic_regulators, *case.devices.automatic_capacitors)]
+    nodes = [regulator.nodes for regulator in case.devices.automatic_regulators]
+    nodes += [capacitor.nodes for capacitor in case.devices.automatic_capacitors]
     return np.flatnonzero(np.isin(case.feeder.customers.nodes[:, 0], np.concatenate([[GROUND], *nodes])))
 
 
