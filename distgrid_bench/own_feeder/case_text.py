@@ -11,7 +11,7 @@ _HEAD = """\
 
 _COMMENTS = {
     "objective": 'or "unbalance", or "import"',
-    "feeder.taps": "methods are fitted with these",
+    "feeder.taps": "where each day starts",
     "feeder.capacitors": "true is switched in",
     "inverters.pv_systems": "the feeder's own PV systems",
     "inverters.load_share": "of the loads get an inverter, chosen by the seed",

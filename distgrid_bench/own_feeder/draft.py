@@ -148,7 +148,7 @@ def _sized_to_need_control(case: Case) -> tuple[Case, str]:
 
 
 def _typical_positions(case: Case) -> dict[str, Any]:
-    """Methods are fitted with taps frozen, and the file's suit its peak: too high for nearly all of the day."""
+    """Some methods are fitted with taps frozen, and the file's suit its peak: too high for nearly all of the day."""
     state, _ = settled(case, case.conditions("train", samples=_TYPICAL_STEPS))
     taps = zip(case.devices.all_regulators, np.median(state.taps, axis=0).tolist(), strict=True)
     banks = zip(case.devices.all_capacitors, (np.median(state.closed, axis=0) > 0.5).tolist(), strict=True)

@@ -27,12 +27,11 @@ def without_control(case: Case) -> Statistics:
 def settled(case: Case, conditions: Conditions) -> tuple[DeviceState, PowerFlow]:
     """Where the feeder's own controls come to rest in each row, if the case lets them act, and the flow there."""
     devices = case.devices
-    start = devices.initial_state(len(conditions))
+    state = devices.initial_state(len(conditions))
     if not devices.automatic:
-        return start, case.solve(conditions)
-
-    def solve(state: DeviceState) -> PowerFlow:
-        inverse = case.grid.switched_inverse(devices.ratios(state.taps), state.closed)
-        return case.solve(conditions, voltages=True, inverse=inverse)
-
-    return OwnControls(case).settle(start, solve, _NOON)
+        return state, case.solve(conditions)
+    scenarios, _ = case.grid.scenarios(
+        load_kw=conditions.load_kw, load_kvar=conditions.load_kvar, available_kw=conditions.available_kw
+    )
+    state = OwnControls(case).settle(state, case.solve(conditions, voltages=True), scenarios, _NOON)
+    return state, case.solve(conditions, inverse=case.grid.switched_inverse(devices.ratios(state.taps), state.closed))

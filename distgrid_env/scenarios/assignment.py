@@ -147,7 +147,7 @@ def _describe(series: Sequence[str], units: Sequence[str], own: IntArray, what: 
         return []
     notes = [f"{what} matched to a series by name: {np.count_nonzero(matched):,} of {len(own):,}."]
     if not matched.all():
-        notes.append(f"{what} with no series: {some([units[k] for k in np.flatnonzero(~matched)])}.")
+        notes.append(f"{what} with no series: {some([units[k] for k in np.flatnonzero(~matched).tolist()])}.")
     if spare := [series[k] for k in np.setdiff1d(np.arange(len(series)), own).tolist()]:
         notes.append(f"Series that name none of them: {some(spare)}.")
     return notes
