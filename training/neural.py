@@ -36,7 +36,8 @@ class NetworkFamily:
     """Networks with tanh units, trained on observations that the simulator really gave.
 
     Where those hold every load and the sun, which settle the best action, the network reads nothing else. Otherwise
-    it reads all of them. They then depend on its previous action, so they are gathered again for every round.
+    it reads all of them. They then depend on its previous action, so they are gathered again for every round, as noisy
+    ones are.
     """
 
     step_size = 0.005
@@ -44,14 +45,15 @@ class NetworkFamily:
 
     def __init__(self, case: Case, hidden: tuple[int, ...], generator: np.random.Generator) -> None:
         self._case, self._rehearsal = case, Rehearsal(case)
-        layout = observer_of(case).layout
-        self._feedback = "load_kw" not in layout.spans
-        fields = layout.spans if self._feedback else _STATE
+        observer = observer_of(case)
+        layout, feedback = observer.layout, "load_kw" not in observer.layout.spans
+        self._changing = feedback or observer.random or bool(case.devices.automatic)
+        fields = layout.spans if feedback else _STATE
         self._columns = np.concatenate([np.arange(len(layout))[layout.spans[name]] for name in fields])
         self._kvar_max = torch.from_numpy(case.inverters.kvar_max)
 
         self._shapes = list(itertools.pairwise((len(self._columns), *hidden, len(case.inverters))))
-        self.start = np.zeros(sum((inputs + 1) * outputs for inputs, outputs in self._shapes))
+        self.start: FloatArray = np.zeros(sum((inputs + 1) * outputs for inputs, outputs in self._shapes))
         for weight, _ in self._layers(self.start)[:-1]:  # the last stays at zero, which is no control
             weight[:] = generator.normal(0, 0.5 / np.sqrt(weight.shape[1]), weight.shape)
         self._mean, self._deviation = np.zeros(len(self._columns)), np.ones(len(self._columns))
@@ -60,14 +62,11 @@ class NetworkFamily:
         self._deviation = np.maximum(self._rehearsal.seen.std(axis=(0, 1), dtype=float), _LEAST_DEVIATION)
         # Adam moves every weight alike, so a wide input would move the first layer too far in one step.
         self._deviation *= max(1.0, len(self._columns) / 64)
-        if self._feedback:  # its own vars are zero so far, and will not stay so
+        if feedback:  # its own vars are zero so far, and will not stay so
             self._deviation[layout.spans["inverter_kvar"]] = 1.0
 
     def prepare_round(self, parameters: FloatArray, done: float, generator: np.random.Generator) -> None:
-        case = self._case
-        if done and (
-            self._feedback or case.devices.automatic or len(self._rehearsal.days) < len(case.days_of("train"))
-        ):
+        if done and (self._changing or len(self._rehearsal.days) < len(self._case.days_of("train"))):
             self._observe(parameters, generator)
 
     def solve(self, parameters: Tensor, rows: int, generator: np.random.Generator) -> FeederOutput:

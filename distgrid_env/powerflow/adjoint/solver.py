@@ -72,5 +72,6 @@ def _transposed(factorisation: Factorisation, *, first_port: int) -> TransposedF
     upper = -tril(factorisation.lower, -1).conj().T
     slot = np.arange(len(pivot_inverse))
     outer, inner = (diags_array(1.0 * flags) for flags in (slot < core, (slot >= core) & (slot < switched)))
-    parts = (lower @ outer, lower @ inner, upper)
-    return TransposedFactors(core, switched, *map(sparse_rows, parts), pivot_inverse.conj())
+    return TransposedFactors(
+        core, switched, sparse_rows(lower @ outer), sparse_rows(lower @ inner), sparse_rows(upper), pivot_inverse.conj()
+    )
