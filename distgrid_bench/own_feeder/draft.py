@@ -18,8 +18,8 @@ from distgrid_env.feeder.model import Feeder
 from distgrid_env.feeder.reader import BUNDLED, load_feeder
 from distgrid_env.files import replacing
 from distgrid_env.scenarios.case import Case
-from distgrid_env.scenarios.loading import _merged as merged
 from distgrid_env.scenarios.loading import build_case, load_case
+from distgrid_env.scenarios.loading import merged_settings as merged
 from distgrid_env.scenarios.settings import FORMAT_VERSION, CaseSettings
 from distgrid_env.schema import validate
 

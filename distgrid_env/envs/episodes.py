@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from distgrid_env.arrays import FloatArray, IntArray
 from distgrid_env.envs.actions import Control
+from distgrid_env.envs.outcome import FAILED_REWARD
 from distgrid_env.envs.simulator import Simulator
 from distgrid_env.errors import InputError, suggest
 from distgrid_env.scenarios.loading import CaseLike, load_case
@@ -17,12 +18,35 @@ from distgrid_env.sensing.layout import BOUND
 RewardFunction: TypeAlias = Callable[[dict[str, Any]], Any]
 
 
+def own_reward(reward: RewardFunction, info: dict[str, Any]) -> FloatArray:
+    """A user's reward, shaped like `info["cost"]`. Where a failed power flow makes it NaN, it is `FAILED_REWARD`."""
+    result = reward(info)
+    values, shape = np.asarray(result), np.shape(info["cost"])
+    if values.shape != shape or values.dtype.kind not in "biuf":
+        expected = f"an array of shape {shape}, since info holds an array under each key" if shape else "one number"
+        raise InputError(f"The reward function returned {result!r:.60}. It must return {expected}.")
+    unknown = ~np.isfinite(values)
+    if (unknown & info["converged"]).any():
+        raise InputError("The reward function returned NaN or infinity. It must return finite numbers.")
+    return np.where(unknown, FAILED_REWARD, values.astype(float))
+
+
 class Episodes:
     """A simulator on the days of one split."""
 
     def __init__(
-        self, case: CaseLike, *, copies: int, split: str, control: Control, observation: Mapping[str, Any] | None
+        self,
+        case: CaseLike,
+        *,
+        copies: int,
+        split: str,
+        control: Control,
+        observation: Mapping[str, Any] | None,
+        reward: RewardFunction | None,
     ) -> None:
+        if reward is not None and not callable(reward):
+            raise InputError(f"reward must be a function of a step's info, not {reward!r}.")
+        self._reward = reward
         self.case = load_case(case)
         if observation:
             self.case = self.case.with_settings(observation=observation)

@@ -8,7 +8,7 @@ import numpy as np
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.envs.actions import Control
-from distgrid_env.envs.episodes import Episodes, RewardFunction
+from distgrid_env.envs.episodes import Episodes, RewardFunction, own_reward
 from distgrid_env.envs.outcome import REWARD
 from distgrid_env.errors import InputError
 from distgrid_env.scenarios.loading import CaseLike
@@ -63,10 +63,9 @@ class FeederEnv(Episodes, gym.Env[FloatArray, FloatArray]):
     ) -> None:
         if render_mode not in (None, "rgb_array"):
             raise InputError(f"render_mode must be None or 'rgb_array', not {render_mode!r}.")
-        super().__init__(case, copies=1, split=split, control=control, observation=observation)
+        super().__init__(case, copies=1, split=split, control=control, observation=observation, reward=reward)
         self.observation_space, self.action_space = self._spaces()
         self.render_mode = render_mode
-        self._reward = reward
         self._picture = None
         if render_mode:
             from distgrid_env.envs.rendering import FeederPicture  # loads matplotlib
@@ -87,7 +86,7 @@ class FeederEnv(Episodes, gym.Env[FloatArray, FloatArray]):
         info = outcome.info(self.case.grid.columns, 0)
         if self._picture:
             self._picture.record(outcome)
-        reward = outcome.scores.item(REWARD) if self._reward is None else float(self._reward(info))
+        reward = outcome.scores.item(REWARD) if self._reward is None else float(own_reward(self._reward, info))
         return observations[0], reward, False, self.simulator.finished, info
 
     def render(self) -> Any:

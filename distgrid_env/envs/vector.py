@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from distgrid_env.arrays import BoolArray, FloatArray
 from distgrid_env.envs.actions import Control
-from distgrid_env.envs.episodes import Episodes, RewardFunction
+from distgrid_env.envs.episodes import Episodes, RewardFunction, own_reward
 from distgrid_env.envs.outcome import REWARD
 from distgrid_env.errors import InputError
 from distgrid_env.scenarios.loading import CaseLike
@@ -43,12 +43,13 @@ class FeederVectorEnv(Episodes, VectorEnv):
             raise InputError(
                 "The native vector environment does not render. Pass vectorization_mode='sync' to make_vec."
             )
-        super().__init__(case, copies=int(num_envs), split=split, control=control, observation=observation)
+        super().__init__(
+            case, copies=int(num_envs), split=split, control=control, observation=observation, reward=reward
+        )
         self.num_envs = int(num_envs)
         self.single_observation_space, self.single_action_space = self._spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._reward = reward
         self._generators: list[np.random.Generator] = []
 
     def reset(
@@ -72,8 +73,7 @@ class FeederVectorEnv(Episodes, VectorEnv):
             return observations, np.zeros(self.num_envs), never, never.copy(), info
         observations, outcome = self.simulator.step(actions)
         info = outcome.info(self.case.grid.columns)
-        rewards = np.empty(self.num_envs)
-        rewards[:] = outcome.scores[:, REWARD] if self._reward is None else self._reward(info)
+        rewards = outcome.scores[:, REWARD].copy() if self._reward is None else own_reward(self._reward, info)
         return observations, rewards, never, never | self.simulator.finished, self._with_masks(info)
 
     def _with_masks(self, info: dict[str, Any]) -> dict[str, Any]:

@@ -19,6 +19,12 @@ def name_of(policy: Any) -> str:
     return str(getattr(policy, "method", None) or getattr(policy, "__name__", None) or type(policy).__name__)
 
 
+def _accepted_keywords(predict: Any) -> tuple[str, ...]:
+    parameters = inspect.signature(predict).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return tuple(key for key in ("state", "episode_start", "deterministic") if takes_any or key in parameters)
+
+
 class Actor:
     """A policy may have any of: `control`, `batched`, `sees`, `prepare(case)`, and `reset()`, which starts a day."""
 
@@ -38,7 +44,7 @@ class Actor:
         if hasattr(policy, "prepare"):
             policy.prepare(case)
         self.sees: Sight = getattr(policy, "sees", "observation")
-        self._keywords = set(inspect.signature(self._predict).parameters) if self._predict else set()
+        self._keywords = _accepted_keywords(self._predict) if self._predict else ()
 
     def start_day(self) -> None:
         self._state = None
@@ -56,7 +62,7 @@ class Actor:
             # The convention of Stable-Baselines3, as far as the method's signature follows it.
             starts = np.full(len(observations), simulator.step_index == 0)
             offered = {"state": self._state, "episode_start": starts, "deterministic": True}
-            action = self._predict(seen, **{key: value for key, value in offered.items() if key in self._keywords})
-            if isinstance(action, tuple) and len(action) == 2 and np.ndim(action[0]):
-                action, self._state = action
+            action = self._predict(seen, **{key: offered[key] for key in self._keywords})
+        if isinstance(action, tuple) and len(action) == 2 and np.ndim(action[0]):
+            action, self._state = action
         return action if self.batched else [action]

@@ -55,13 +55,13 @@ def evaluate(
         observations = simulator.reset(group, seed * len(case.days) + group)
         actor.start_day()
         while not simulator.finished:
-            actions = actor.act(observations, simulator)
             try:
-                observations, outcome = simulator.step(actions)
+                observations, outcome = simulator.step(actor.act(observations, simulator))
             except PolicyError as error:
-                when = f"step {simulator.step_index} ({clock_of(case.days.minutes[simulator.step_index])})"
-                where = f" of {case.days.dates[group[0]]}" if len(group) == 1 else ""
-                raise PolicyError(f"Policy '{actor.name}', at {when}{where}: {error}") from None
+                raise PolicyError(f"{_whereabouts(actor, simulator)}: {error}") from None
+            except Exception as error:
+                error.add_note(f"{_whereabouts(actor, simulator)}.")
+                raise
             recorder.add(outcome)
             progress((first + len(group) * simulator.step_index / case.days.steps) / len(days), f"{split} days")
     seen = np.isin(case.days.dates[days], np.array(getattr(policy, "seen_days", ()), dtype="datetime64[D]")).any()
@@ -69,3 +69,9 @@ def evaluate(
     return Statistics(
         recorder, unseen=split != "train" and not seen, confidence=confidence, infeasible_steps=infeasible_steps
     )
+
+
+def _whereabouts(actor: Actor, simulator: Simulator) -> str:
+    days, step = simulator.case.days, min(simulator.step_index, simulator.case.days.steps - 1)
+    date = f" of {days.dates[simulator.day[0]]}" if simulator.copies == 1 else ""
+    return f"Policy '{actor.name}', at step {step} ({clock_of(days.minutes[step])}){date}"

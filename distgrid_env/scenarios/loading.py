@@ -63,12 +63,12 @@ def _read_case(path: Path) -> Case:
 
 def change_case(case: Case, changes: Mapping[str, Any]) -> Case:
     source = f"Case '{case.name}'"
-    data = _merged(case.settings.model_dump(exclude_unset=True), changes)
+    data = merged_settings(case.settings.model_dump(exclude_unset=True), changes)
     settings = validate(CaseSettings, data, source=source, error=CaseError)
     return build_case(settings, name=case.name, folder=case.folder, source=source, like=case)
 
 
-def _merged(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def merged_settings(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Tables merge key by key. A table given for a list of tables, such as the inverters, changes each of them.
 
     None puts a key back to its default.
@@ -79,9 +79,9 @@ def _merged(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
         if change is None:
             merged.pop(key, None)
         elif isinstance(change, Mapping) and isinstance(old, Mapping):
-            merged[key] = _merged(old, change)
+            merged[key] = merged_settings(old, change)
         elif isinstance(change, Mapping) and isinstance(old, list) and all(isinstance(item, Mapping) for item in old):
-            merged[key] = [_merged(item, change) for item in old]
+            merged[key] = [merged_settings(item, change) for item in old]
         else:
             merged[key] = change
     return merged

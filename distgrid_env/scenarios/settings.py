@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from distgrid_env.powerflow.inverters import Priority
 from distgrid_env.scenarios.day_settings import DaySettings, LoadSettings, PvSettings, SplitSettings
-from distgrid_env.schema import Section
+from distgrid_env.schema import PathText, Section
 from distgrid_env.sensing.settings import SensorSettings
 
 FORMAT_VERSION = 1
@@ -16,7 +16,7 @@ Names = Literal["all"] | list[str]
 
 
 class FeederSettings(Section):
-    master: str
+    master: PathText
     taps: dict[str, int] = Field(default_factory=dict)
     capacitors: dict[str, bool] = Field(default_factory=dict)
     constant_power_loads: bool = False

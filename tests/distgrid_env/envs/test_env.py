@@ -175,3 +175,21 @@ def test_stepping_loads_no_heavy_library_and_ignores_a_users_training_module(tmp
         "print(*{'torch', 'cyipopt', 'cvxpy', 'matplotlib', 'policies', 'distgrid_bench'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip() == ""
+
+
+@pytest.mark.parametrize(
+    ("reward", "message"),
+    [
+        ("losses", "must be a function"),
+        (lambda info: info["voltage_pu"].max(), r"shape \(2,\)"),
+        (lambda info: info["cost"] * np.nan, "NaN"),
+    ],
+)
+def test_a_reward_function_that_does_not_fit_is_refused(reward, message):
+    with pytest.raises(dg.InputError, match=message):
+        play(gym.make_vec(ID, num_envs=2, case=tiny_case(), reward=reward), 0)
+
+
+def test_a_users_reward_stays_finite_through_a_collapse():
+    steps = play(gym.make(ID, case=tiny_case(load={"peak": 30.0}), reward=lambda info: -info["losses_kw"]), 0)[1:]
+    assert {step[1] for step in steps if not step[4]["converged"]} == {-10.0}

@@ -136,3 +136,17 @@ def test_a_bad_action_names_the_agent_and_the_step(action, message):
 @pytest.mark.parametrize("name", ["ieee13", "ieee37", "ieee123"])
 def test_doing_nothing_breaks_the_budget_of_each_bundled_case(name):
     assert not dg.evaluate(training.train("none", name), name).within_budget
+
+
+def test_a_wrapper_round_an_agent_is_asked_for_deterministic_actions():
+    class Wrapper:
+        def predict(self, observation, **options):
+            return np.full(15, 0.0 if options["deterministic"] else np.nan), None
+
+    as_function = dg.evaluate(lambda seen: Wrapper().predict(seen, deterministic=True), tiny_case())
+    assert dg.evaluate(Wrapper(), tiny_case()).summary() == as_function.summary()
+
+
+def test_a_crash_in_a_policy_keeps_its_traceback_and_names_the_step():
+    with pytest.raises(ZeroDivisionError, match=r"Policy '<lambda>', at step 0 \(00:00\)"):
+        dg.evaluate(lambda _: 1 / 0, tiny_case())
