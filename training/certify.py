@@ -56,7 +56,8 @@ def certified_policy(
     plain = fit(training, portion(progress, next(stage), stages))
     sequence: list[tuple[Targets, Policy]] = [(budgets, plain)]
     infeasible: list[Targets] = []
-    if budgeted and violation_bound(np.zeros(units), confidence=confidence) < min(budgets.values()):
+    starved = violation_bound(np.zeros(units), confidence=confidence) > min(budgets.values())
+    if budgeted and not starved:
         candidates, infeasible = tighter_candidates(
             plain, budgets, fit=fit_at, measure=measure, units=units, confidence=confidence
         )
@@ -72,10 +73,14 @@ def certified_policy(
 
     cheapest = int(np.argmin(costs)) if costs else None
     policy = plain if cheapest is None else sequence[cheapest][1]
-    if cheapest is None:
-        policy.details["refusal"] = _refusal(stats, "its safest candidate" if len(sequence) > 1 else "the policy")
-    else:
+    if cheapest is not None:
         policy.certificate = Certificate.of(policy, case, confidence=confidence)
+    elif min(budgets.values()) == 0:
+        policy.details["refusal"] = "Not certified: no number of days can prove a risk of zero. Raise the budget."
+    elif budgeted and starved:
+        policy.details["refusal"] = _too_few_days(len(calibration_days), units, min(budgets.values()), confidence)
+    else:
+        policy.details["refusal"] = _refusal(stats, "its safest candidate" if len(sequence) > 1 else "the policy")
     if budgeted:
         outcomes = [*("chosen" if k == cheapest else "passed" for k in range(len(costs))), "failed"]
         outcomes += ["untested"] * len(sequence)
@@ -84,6 +89,18 @@ def certified_policy(
         policy.details["candidates"] = [{"targets": dict(targets), "outcome": outcome} for targets, outcome in tried]
     policy.seen_days = tuple(sorted({*policy.seen_days, *case.days.dates[calibration_days].astype(str).tolist()}))
     return policy
+
+
+def _too_few_days(days: int, units: int, budget: float, confidence: float) -> str:
+    """For a method that could aim lower, were there days enough for any target to pass."""
+    clean = np.zeros(units)
+    needed = (days_needed(clean, budget, confidence=confidence) or units) * days / units
+    blocks = f", in {units} blocks," if units < days else ""
+    return (
+        f"Not certified, because the data falls short: {days} calibration days{blocks} give a bound of "
+        f"{100 * violation_bound(clean, confidence=confidence):.3g}% even with no violation, over the budget of "
+        f"{100 * budget:g}%. About {_rounded_up(needed):,} calibration days would be needed at the least."
+    )
 
 
 def _refusal(stats: Statistics, subject: str) -> str:
@@ -97,8 +114,6 @@ def _refusal(stats: Statistics, subject: str) -> str:
     kind = max(needs, key=lambda kind: (needs[kind], stats.rate(kind) - budgets[kind]))
     rate, budget = stats.rate(kind), budgets[kind]
     found = f"on the {days} calibration days, {subject} has a rate of {100 * rate:.3g}% for {kind} limits"
-    if budget == 0:
-        return f"Not certified: no number of days can prove that a risk is zero. Raise the {kind} budget above 0."
     if needs[kind] == math.inf:
         return (
             f"Not certified, because the controller falls short: {found}, against a budget of {100 * budget:g}%, so "

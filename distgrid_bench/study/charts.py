@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -53,7 +54,7 @@ def _broken_kinds(summary: CaseSummary, cells: Sequence[Cell]) -> list[str]:
     return [kind for kind in summary.kinds if any(cell.rates[kind].high > 0 for cell in cells)] or ["voltage"]
 
 
-def _style(index: int) -> dict[str, str]:
+def _style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
 

@@ -52,8 +52,9 @@ class Job:
         return run_method(run.method, case, certify=run.certify, seed=run.seed, options=run.options)
 
     def _result(self, trial: Trial, notes: list[str]) -> Result:
-        rows = [row | {"pv_kw": float(self.case.inverters.kw.sum())} for row in trial.rows()]
-        for row in (row for row in rows if row["split"] in trial.statistics):
-            row["within_budget"] = trial.statistics[row["split"]].within_budget
+        rows = trial.rows()
+        for row in rows:
+            stats = trial.statistics.get(row["split"])
+            row |= {"pv_kw": float(self.case.inverters.kw.sum()), "within_budget": bool(stats and stats.within_budget)}
         policy = policy_json(trial.policy) if trial.status == "ok" else None
         return {"rows": rows, "policy": policy, "warnings": list(dict.fromkeys(notes))}

@@ -117,7 +117,7 @@ def summarise(study: Study, table: pd.DataFrame, hosting: pd.DataFrame | None) -
 def _cell(seeds: pd.DataFrame, case: Case) -> Cell:
     first, certified = seeds.iloc[0], seeds["verdict"] == "certified"
     return Cell(
-        *(first[name] for name in ("pv_scale", "pv_kw", "budget", "method")),
+        **{name: first[name] for name in ("pv_scale", "pv_kw", "budget", "method")},
         seeds=len(seeds),
         ran=int((seeds["status"] == "ok").sum()),
         failed=int((seeds["status"] == "failed").sum()),

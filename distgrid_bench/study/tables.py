@@ -27,7 +27,7 @@ def results_table(study: Study, finished: Mapping[str, Result]) -> pd.DataFrame:
         place = {"case": run.case, "pv_scale": run.pv_scale, "budget": budget, "seed": run.seed}
         for row in finished[run.key]["rows"]:
             file = policy_file(run) if row["status"] == "ok" else ""
-            rows.append({"verdict": "", "within_budget": False} | place | row | {"policy_file": file})
+            rows.append({"verdict": ""} | place | row | {"policy_file": file})
     table = pd.DataFrame(rows, columns=COLUMNS)
     return table.astype({name: "Int64" for name in COLUMNS if name.endswith(("days", "steps"))})
 

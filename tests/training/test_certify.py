@@ -109,6 +109,13 @@ def test_infeasible_targets_are_skipped_and_the_search_backs_off(monkeypatch):
         training.train("dial", even_case(), certify=True, options={"floor": 0.06})
 
 
+def test_where_no_target_could_pass_the_data_is_blamed_and_no_fit_is_wasted(monkeypatch):
+    KnownRisk(monkeypatch, calibration=1.1)
+    policy = training.train("dial", even_case(split={"shares": (500, 30, 374)}), certify=True)
+    assert re.search("data falls short.*About 63 calibration days", policy.details["refusal"])
+    assert len(FITS) == 1
+
+
 def test_a_method_with_no_budget_is_tested_as_it_stands():
     case = tiny_case(budgets={"voltage": 0.2})
     policy = training.train("ieee1547", case, certify=True, confidence=0.9)
