@@ -101,7 +101,7 @@ def _fit(problem: ChanceProblem, iterate: Iteration, verify: bool, progress: Pro
         over = [kind for kind in budgets if rates[kind] > budgets[kind]]
         for kind in over:
             reached = min(targets[kind], solution.candidate.rates[kind] or targets[kind])
-            targets[kind] = reached * budgets[kind] / rates[kind] * (1 - 0.005 * 2**attempt)
+            targets[kind] = reached * budgets[kind] / rates[kind] * (1 - 0.02 * (attempt + 1))
         lowest = ", and ".join(f"{rates[kind]:.2%} for the {kind} budget of {budgets[kind]:.2%}" for kind in over)
         missed = f"Over all the training days, the lowest rate reached is {lowest}."
     raise InfeasibleError(
