@@ -10,7 +10,8 @@ case = dg.load_case("ieee37")
 policy = training.train("voltvar", case, options={"groups": "phase"}, seed=0)
 policy.save("curves.json")
 
-print(f"budgets: {case.active_budgets}")
+# The budgets hold on the training days. Pass certify=True to train for a claim about new ones.
+print(f"On the test days, with budgets {case.active_budgets}:")
 for name, controller in (("ieee1547", training.train("ieee1547", case)), ("voltvar", policy)):
     stats = dg.evaluate(controller, case, split="test")
     print(
