@@ -1,13 +1,17 @@
 """Whether curves settle: limits on their slopes from a linear model, and a trial on the AC one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from distgrid_env.arrays import FloatArray, IntArray
 from distgrid_env.compiled import kernel
 from distgrid_env.errors import InfeasibleError
+from distgrid_env.feeder.edit import with_constant_power_loads
 from distgrid_env.powerflow.adjoint import Adjoint
 from distgrid_env.powerflow.kernels.inverter import volt_var
 from distgrid_env.powerflow.kernels.lanes import WIDTH, read_column, write_column
+from distgrid_env.powerflow.kernels.loads import JUMPS
 from distgrid_env.scenarios.case import Case
 from distgrid_env.scenarios.days import Conditions
 
@@ -91,6 +95,8 @@ def settling_responses(case: Case, conditions: Conditions, curves: FloatArray) -
     Every inverter answers its voltage in full and at once, which is the worst case. Returns, for each row, the number
     of responses until no voltage moves any more: inf if they still do, and NaN if the row has no equilibrium.
     """
+    if case.grid.ports.laws[:, JUMPS].any():  # a load that hops across its jump would pass for an unstable curve
+        case = replace(case, feeder=with_constant_power_loads(case.feeder))
     tables = np.ascontiguousarray(curves.reshape(len(conditions), -1))
     calm_pu = case.solve(conditions, curves=tables).inverter_voltage_pu
     responses = np.where(np.isnan(calm_pu[:, 0]), np.nan, 0.0)
