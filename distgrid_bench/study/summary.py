@@ -67,10 +67,8 @@ class Capacity:
 
     @property
     def text(self) -> str:
-        if not self.kw.high:
-            return "none tried"
         if self.kw.varies:
-            return f"{number(self.kw.low) if self.kw.low else 'none'} to {number(self.kw.high)}"
+            return f"{number(self.kw.low)} to {number(self.kw.high)}"
         return f"{number(self.kw.mean)}{' or more' if self.at_top else ''}"
 
 
