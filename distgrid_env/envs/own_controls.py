@@ -33,13 +33,17 @@ class OwnControls:
     def settle(self, state: DeviceState, flow: PowerFlow, scenarios: Scenarios, minute: int) -> DeviceState:
         """The state in which the controls rest, from the `flow` of `scenarios` under the present one.
 
-        Returns `state` itself if nothing moves. Controls that still hunt after `MOST_ROUNDS` stay where they are.
+        Returns `state` itself if nothing moves. Controls that hunt stop on returning to a state that they have left.
         """
         taps, closed = state.taps.copy(), state.closed.copy()
         moving = np.arange(len(taps))
+        left: set[tuple[int, bytes, bytes]] = set()
         for done in range(MOST_ROUNDS):
             moves = self._moves(taps[moving], closed[moving], flow, minute)
-            moving, moves = moving[moves.any(axis=1)], moves[moves.any(axis=1)]
+            states = [(copy, taps[copy].tobytes(), closed[copy].tobytes()) for copy in moving.tolist()]
+            goes_on = moves.any(axis=1) & [now not in left for now in states]
+            left.update(states)
+            moving, moves = moving[goes_on], moves[goes_on]
             if not moving.size:
                 return replace(state, taps=taps, closed=closed) if done else state
             taps[moving] += moves[:, : taps.shape[1]]
