@@ -33,6 +33,7 @@ def case(tmp_path):
 @pytest.mark.filterwarnings("ignore:master.dss")
 def test_batches_and_their_gradients_have_the_taps_that_the_feeder_s_own_controls_chose(case, monkeypatch):
     monkeypatch.setattr("training.rehearsal.TOLERANCE_PU", 1e-11)
+    monkeypatch.setattr("training.rehearsal._DAYS_WITH_CONTROLS", len(case.days_of("train")))
     policy, rehearsal = training.train("ieee1547", case), Rehearsal(case)
     rehearsal.play(policy, np.random.default_rng(0))
     step, day = np.indices((case.days.steps, len(rehearsal.days))).reshape(2, -1)
