@@ -12,8 +12,8 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 
 def _shared_source_digest() -> str:
-    digest = hashlib.sha256()
-    for source in sorted((Path(__file__).parent / "powerflow" / "kernels").glob("*.py")):
+    digest, package = hashlib.sha256(), Path(__file__).parent
+    for source in (*sorted(package.glob("powerflow/*/*.py")), package / "evaluation" / "counter.py"):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:8]
 

@@ -51,9 +51,9 @@ class CurvePolicy(ScheduledPolicy):
 
     @model_validator(mode="after")
     def _within_the_standard(self) -> Self:
-        ranges: tuple[tuple[FloatArray | float, float], ...]
-        ranges = (REFERENCE_RANGE, (0, MAX_DEADBAND), (self.deadband_pu + MIN_RAMP, MAX_SATURATION), (0, 1))
-        for name, (low, high) in zip(CURVE_PARAMETERS, ranges, strict=True):
+        lows: list[FloatArray | float] = [REFERENCE_RANGE[0], 0.0, self.deadband_pu + MIN_RAMP, 0.0]
+        highs = [REFERENCE_RANGE[1], MAX_DEADBAND, MAX_SATURATION, 1.0]
+        for name, low, high in zip(CURVE_PARAMETERS, lows, highs, strict=True):
             values = getattr(self, name)
             for block, unit in np.argwhere((values < low - _ROUNDING) | (values > high + _ROUNDING)):
                 raise ValueError(

@@ -41,7 +41,7 @@ class OwnControls:
         for done in range(MOST_ROUNDS):
             moves = self._moves(taps[moving], closed[moving], flow, minute)
             states = [(copy, taps[copy].tobytes(), closed[copy].tobytes()) for copy in moving.tolist()]
-            goes_on = moves.any(axis=1) & [now not in left for now in states]
+            goes_on = np.logical_and(moves.any(axis=1), [now not in left for now in states])
             left.update(states)
             moving, moves = moving[goes_on], moves[goes_on]
             if not moving.size:
