@@ -163,7 +163,8 @@ def test_a_script_without_a_main_guard_is_told_so(tmp_path):
 def test_trained_methods_do_not_depend_on_the_number_of_workers(tmp_path):
     case = tiny_case(budgets={"voltage": 0.12}, split={"shares": (0.04, 0.1, 0.86)})
     methods = ["ccopf-quantile", "voltvar", "robust"]
-    study = {"cases": [case], "methods": methods, "seeds": [0, 1], "certify": True}
+    options = {"ccopf-quantile": {"blocks": 2}, "voltvar": {"steps": 48, "batch_size": 32}}
+    study = {"cases": [case], "methods": methods, "seeds": [0, 1], "options": options}
     one, two = (without_times(run_study(study, out=tmp_path / str(count), workers=count)) for count in (1, 2))
     assert set(one["status"]) == {"ok"}
     pd.testing.assert_frame_equal(one, two, check_exact=True)
