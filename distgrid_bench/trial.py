@@ -133,4 +133,4 @@ def explain(error: BaseException) -> str:
     own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
     notes = " ".join(getattr(error, "__notes__", ()))
     place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
-    return f"{type(error).__name__}{': ' if text else ''}{text}{place} {notes}".strip()
+    return f"{type(error).__name__}{': ' if text else ''}{text}{place}{'. ' * bool(notes)}{notes}"

@@ -8,6 +8,13 @@ from hypothesis import settings
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+
+def pytest_configure():
+    from distgrid_env.feeder.library import load_library
+
+    load_library()  # before a test module imports dss as its reference
+
+
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

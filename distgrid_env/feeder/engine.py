@@ -13,6 +13,7 @@ import numpy as np
 
 from distgrid_env.arrays import ComplexArray
 from distgrid_env.errors import FeederError
+from distgrid_env.feeder.library import load_library
 from distgrid_env.feeder.model import Feeder
 from distgrid_env.feeder.script import Script, engine_message
 from distgrid_env.feeder.solving import check_circuit, settle_load_neutrals, solvable, solve_snapshot
@@ -54,9 +55,10 @@ def open_engine(master: Path) -> Iterator[Engine]:
     Nothing in the file can run a program, load a library or write. The engine's own folder is a temporary one,
     which goes when the block ends. Other threads that open an engine wait until then.
     """
-    from dss import DSSException
-
     with _LOCK, ExitStack() as stack:
+        load_library()
+        from dss import DSSException
+
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="distgrid-"))
         context = stack.enter_context(_private_context())
         context.DataPath = scratch

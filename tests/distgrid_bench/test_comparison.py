@@ -98,7 +98,8 @@ def test_controllers_that_go_wrong_say_why_and_the_others_finish(doomed_methods)
     assert rows.loc[rows["status"] != "ok", "voltage_violation"].isna().all()
     assert rows.loc["hopeless", "message"] == "Node 611.3 stays low."
     assert 'pip install ".[rl]"' in rows.loc["exotic", "message"]
-    assert re.fullmatch(r"KeyError: 'gain' \(test_comparison.py, line \d+\)", rows.loc["crash", "message"])
+    crash = r"KeyError: 'gain' \(test_comparison.py, line \d+\)\. Policy '<lambda>', at step 0 \(00:00\) of [-\d]+\."
+    assert re.fullmatch(crash, rows.loc["crash", "message"])
     assert "step 0" in rows.loc["nan", "message"]
 
 

@@ -162,6 +162,20 @@ def test_threads_read_their_own_feeders_and_frequencies():
         assert (feeder.admittance != load_quietly(master).admittance).nnz == 0
 
 
+def test_a_new_thread_can_read_a_feeder_after_the_environment_has_grown():
+    code = """
+import os
+from concurrent.futures import ThreadPoolExecutor
+from distgrid_env import load_feeder
+os.environ["BEFORE"] = "1"
+load_feeder("ieee13")
+os.environ.update({f"AFTER_{k}": "1" for k in range(500)})
+over_the_freed_memory = [b"\\xff" * size for size in range(480, 3000, 4) for _ in range(8)]
+ThreadPoolExecutor(1).submit(load_feeder, "ieee13").result()
+"""
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
 def test_importing_the_reader_does_not_load_the_engine():
     code = "import sys, distgrid_env.feeder.reader; sys.exit('dss' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
