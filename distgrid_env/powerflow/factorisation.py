@@ -77,7 +77,11 @@ def factorise(feeder: Feeder, admittance: csr_array, port_nodes: IntArray, switc
 
     node_slots = np.full(len(feeder.node_names) + 1, size)
     node_slots[order] = slot
-    factors = Factors(core, switched, sparse_rows(-below @ sparse_core), sparse_rows(-above), pivot_inverse, source)
+    forward_rows = sparse_rows(-below @ sparse_core)
+    leaves, fed = (
+        core + int(np.argmax(np.append(column[core:], 1) != 0)) for column in (forward_rows.start[1:], source)
+    )
+    factors = Factors(core, leaves, fed, switched, forward_rows, sparse_rows(-above), pivot_inverse, source)
     block = (lower[switched:][:, switched:] @ upper[switched:][:, switched:]).toarray()
     return Factorisation(node_slots, lower, upper, factors, block)
 

@@ -25,6 +25,7 @@ from distgrid_env.powerflow.result import Columns, PowerFlow
 from distgrid_env.powerflow.switching import Switching
 
 TOLERANCE = 1e-8
+_SHARES_PER_THREAD = 8  # so that a slow thread does not hold up the rest
 _NO_VOLTAGES = np.zeros((1, 0), dtype=complex)
 
 
@@ -124,15 +125,12 @@ class Grid:
         def solve_share(first: int, end: int) -> None:
             self._bound_kernel()(scenarios, float(tol), first, end, readings, voltage_v)
 
-        share = WIDTH * -(-rows // (WIDTH * threads))
-        if share >= rows:
+        if threads == 1 or rows <= WIDTH:
             solve_share(0, rows)
         else:
-            with ThreadPoolExecutor(threads - 1) as pool:
-                others = [pool.submit(solve_share, at, min(at + share, rows)) for at in range(share, rows, share)]
-                solve_share(0, share)
-                for other in others:
-                    other.result()
+            share = WIDTH * -(-rows // (WIDTH * threads * _SHARES_PER_THREAD))
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(lambda first: solve_share(first, min(first + share, rows)), range(0, rows, share)))
         return PowerFlow(self.feeder, self.columns, readings, voltage_v)
 
     def _bound_kernel(self) -> Callable[..., None]:

@@ -76,7 +76,7 @@ class AnchoredPorts:
         half = self.admittance + every.T @ diags_array((self.rated - self.anchor) / 2) @ every
         return Pairs(
             slots=factorisation.slots(nodes),
-            inverse_base_square=np.concatenate([group.base_v for group in self.groups])[first_port] ** -2.0,
+            inverse_base=1 / np.concatenate([group.base_v for group in self.groups])[first_port],
             no_load_v=volts[:, 0].copy(),
             half_load_v=across @ solve_live(self.feeder, csr_array(half), self.feeder.source_current),
             impedance=np.ascontiguousarray(impedance.transpose(0, 2, 1)),

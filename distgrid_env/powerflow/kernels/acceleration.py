@@ -6,7 +6,7 @@ It halves the iterations of a heavily loaded feeder, and tames the overshoot of 
 from distgrid_env.compiled import piece
 from distgrid_env.powerflow.kernels.lanes import Lanes, Mask, maximum, spread, where
 from distgrid_env.powerflow.kernels.linear import Pairs
-from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, minus, plus, put, scaled
+from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, minus, plus, plus_dot, put, scaled
 from distgrid_env.powerflow.kernels.tables import HISTORY, Scratch
 
 _RESIDUALS, _TARGETS = 0, 2  # each has two places in a pair's history, which are written in turn
@@ -18,12 +18,14 @@ def measure(pairs: Pairs, scratch: Scratch) -> tuple[Lanes, Lanes, Lanes]:
     """The largest squared residual in pu, and the weights of the past iterates that would make the residual least."""
     worst = aa = ab = bb = ar = br = spread(0.0)
     for pair in range(len(pairs.slots)):
-        weight, past = pairs.inverse_base_square[pair], HISTORY * pair + _RESIDUALS
-        residual = minus(get(scratch.pair_voltage, pair), get(scratch.pair_guess, pair))
+        past = HISTORY * pair + _RESIDUALS
+        residual = scaled(
+            minus(get(scratch.pair_voltage, pair), get(scratch.pair_guess, pair)), pairs.inverse_base[pair]
+        )
         a, b = minus(residual, get(scratch.history, past)), minus(residual, get(scratch.history, past + 1))
-        worst = maximum(worst, weight * dot(residual, residual))
-        aa, ab, bb = aa + weight * dot(a, a), ab + weight * dot(a, b), bb + weight * dot(b, b)
-        ar, br = ar + weight * dot(a, residual), br + weight * dot(b, residual)
+        worst = maximum(worst, dot(residual, residual))
+        aa, ab, bb = plus_dot(aa, a, a), plus_dot(ab, a, b), plus_dot(bb, b, b)
+        ar, br = plus_dot(ar, a, residual), plus_dot(br, b, residual)
     aa, bb = aa * _RIDGE, bb * _RIDGE
     inverse = 1.0 / maximum(aa * bb - ab * ab, 1e-300)
     return worst, (bb * ar - ab * br) * inverse, (aa * br - ab * ar) * inverse
@@ -38,7 +40,7 @@ def advance(
     for pair in range(len(pairs.slots)):
         past, guess = HISTORY * pair, get(scratch.pair_guess, pair)
         residual = minus(get(scratch.pair_voltage, pair), guess)
-        target = plus(guess, scaled(residual, damping))
+        target, residual = plus(guess, scaled(residual, damping)), scaled(residual, pairs.inverse_base[pair])
         if iteration == 1:
             put(scratch.history, past + _RESIDUALS, residual)
             put(scratch.history, past + _TARGETS, target)

@@ -2,7 +2,7 @@
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece
-from distgrid_env.powerflow.kernels.lanes import Lanes, maximum, minimum, sqrt, where
+from distgrid_env.powerflow.kernels.lanes import Lanes, any_of, maximum, minimum, spread, sqrt, where
 
 # Columns of the table of ratings.
 KVA, KW, KVAR_MAX, PRIORITY, NIGHT_VARS, VOLT_WATT = range(6)
@@ -34,9 +34,11 @@ def volt_watt(voltage_pu: Lanes) -> Lanes:
 
 @piece
 def reactive_limit(ratings: FloatArray, unit: int, available_kw: Lanes) -> Lanes:
+    if ratings[unit, NIGHT_VARS]:
+        return spread(ratings[unit, KVAR_MAX])
     share = available_kw * (1.0 / ratings[unit, KW])
     needed = where(share < NO_VARS_BELOW, 0.0, minimum(share * (1.0 / FULL_VARS_FROM), 1.0))
-    return maximum(needed, ratings[unit, NIGHT_VARS]) * ratings[unit, KVAR_MAX]
+    return needed * ratings[unit, KVAR_MAX]
 
 
 @piece
@@ -52,5 +54,8 @@ def output(ratings: FloatArray, unit: int, available_kw: Lanes, wanted_kvar: Lan
         limit = minimum(limit, sqrt((kva - kw) * (kva + kw)))
     kvar = clip(wanted_kvar, -limit, limit)
     if priority == VAR_PRIORITY:
-        kw = minimum(kw, sqrt((kva - kvar) * (kva + kvar)))
+        room_square = (kva - kvar) * (kva + kvar)
+        beyond = kw * kw > room_square
+        if any_of(beyond):  # square roots are slow
+            kw = where(beyond, minimum(kw, sqrt(room_square)), kw)
     return kw, kvar

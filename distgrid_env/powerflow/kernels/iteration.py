@@ -5,7 +5,7 @@ from distgrid_env.compiled import piece
 from distgrid_env.powerflow.kernels import tables
 from distgrid_env.powerflow.kernels.acceleration import advance, measure
 from distgrid_env.powerflow.kernels.inverter import KVA, VOLT_WATT, output, volt_var
-from distgrid_env.powerflow.kernels.lanes import Lanes, Mask, any_of, load, minimum, spread, sqrt, store, where
+from distgrid_env.powerflow.kernels.lanes import Lanes, Mask, any_of, load, maximum, minimum, spread, sqrt, store, where
 from distgrid_env.powerflow.kernels.linear import Factors, Pairs, pair_voltages, solve_core
 from distgrid_env.powerflow.kernels.loads import admittance_factors, band_edges
 from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, plus_product, put, scaled, zero
@@ -61,8 +61,11 @@ def _draw_currents(ports: PortTable, pairs: Pairs, scratch: Scratch) -> Lanes:
         voltage = get(scratch.pair_guess, pair)
         volts_square = dot(voltage, voltage)
         square = volts_square * ports.inverse_base_square[port]
-        low, high = band_edges(ports.laws, law, square, scratch.crossings, port)
-        active, reactive = admittance_factors(ports.laws, law, square, low, high)
+        if port >= ports.inverter_ports[0]:
+            active = reactive = 1.0 / maximum(1e-12, square)
+        else:
+            low, high = band_edges(ports.laws, law, square, scratch.crossings, port)
+            active, reactive = admittance_factors(ports.laws, law, square, low, high)
         nominal = get(scratch.port_admittance, port)
         admittance = Phasor(nominal.real * active, nominal.imag * reactive)
         watts += admittance.real * volts_square

@@ -7,7 +7,18 @@ import numpy as np
 from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 from distgrid_env.compiled import piece
 from distgrid_env.powerflow.kernels.lanes import Lanes
-from distgrid_env.powerflow.kernels.phasors import Phasor, across, draw, get, plus, plus_product, put, scaled, zero
+from distgrid_env.powerflow.kernels.phasors import (
+    Phasor,
+    across,
+    draw,
+    get,
+    plus,
+    plus_product,
+    put,
+    scaled,
+    times,
+    zero,
+)
 
 DENSE_ROWS = 4  # are summed at once, which fills the registers
 
@@ -26,6 +37,8 @@ class Factors(NamedTuple):
     """
 
     core: int
+    leaves: int  # the core's rows before this have nothing in `lower`
+    fed: int  # the core's rows before this have nothing in `source`
     switched: int
     lower: SparseRows  # -L, between the core's rows and its columns before `switched`
     upper: SparseRows  # -U, each row divided by its pivot
@@ -37,7 +50,7 @@ class Pairs(NamedTuple):
     """The distinct pairs of nodes that ports connect."""
 
     slots: IntArray  # (pairs, 2)
-    inverse_base_square: FloatArray
+    inverse_base: FloatArray
     no_load_v: ComplexArray  # padded like the impedances
     half_load_v: ComplexArray  # roughly; the first guess
     impedance: ComplexArray
@@ -66,7 +79,7 @@ def solve_core(
     for pair in range(len(pairs.slots)):
         draw(voltage, pairs.slots, pair, get(current, pair))
     put(voltage, size, zero())
-    for slot in range(factors.core, size):
+    for slot in range(factors.leaves, size):
         put(voltage, slot, plus_row(get(voltage, slot), factors.lower, slot, voltage))
 
     switched, spare = size - factors.switched, (size - factors.switched) ** 2
@@ -81,7 +94,9 @@ def solve_core(
 
     for slot in range(factors.switched - 1, factors.core - 1, -1):
         at = np.uint64(slot)
-        own = plus_product(scaled(factors.source[at], source_scale), factors.pivot_inverse[at], get(voltage, slot))
+        own = times(factors.pivot_inverse[at], get(voltage, slot))
+        if slot >= factors.fed:
+            own = plus(own, scaled(factors.source[at], source_scale))
         put(voltage, slot, plus_row(own, factors.upper, slot, voltage))
 
 

@@ -61,6 +61,11 @@ def dot(a: Phasor, b: Phasor) -> Lanes:
 
 
 @piece
+def plus_dot(total: Lanes, a: Phasor, b: Phasor) -> Lanes:
+    return total + a.real * b.real + a.imag * b.imag
+
+
+@piece
 def across(voltage: FloatArray, slots: IntArray, index: int) -> Phasor:
     """The voltage across pair `index` of `slots` (pairs, 2)."""
     return minus(get(voltage, slots[index, 0]), get(voltage, slots[index, 1]))
