@@ -14,8 +14,8 @@ from speed import FEEDERS, open_feeder, random_loads
 from timing import race
 
 from distgrid_env import DistgridWarning
+from distgrid_env.lanes import WIDTH, load, store
 from distgrid_env.powerflow.grid import Grid
-from distgrid_env.powerflow.kernels.lanes import WIDTH, load, store
 
 CHAINS, REPEATS = 8, 2_000_000
 

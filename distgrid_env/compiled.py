@@ -15,6 +15,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 # Besides the power flow's kernels: files whose constants or pieces are compiled into others.
 _ALSO_COMPILED = (
+    "lanes.py",
     "inverters/ratings.py",
     "inverters/curves.py",
     "powerflow/tables.py",

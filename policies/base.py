@@ -150,6 +150,15 @@ class Policy(BaseModel):
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and isinstance(other, Policy) and self.model_dump() == other.model_dump()
 
+    if not TYPE_CHECKING:  # which would take any name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            """pydantic's own takes several microseconds to find a private attribute, and `act` reads a few a step."""
+            try:
+                return object.__getattribute__(self, "__pydantic_private__")[name]
+            except (AttributeError, KeyError, TypeError):
+                return super().__getattr__(name)
+
     def __setattr__(self, name: str, value: Any) -> None:
         """Only `bind` may add an attribute. Elsewhere a new one is most likely a parameter that would not be saved."""
         declared = name.startswith("_") or name in type(self).model_fields or hasattr(type(self), name)

@@ -9,7 +9,7 @@ from distgrid_env.arrays import FloatArray, IntArray
 from distgrid_env.case.case import Case
 from distgrid_env.compiled import kernel
 from distgrid_env.devices.base import State
-from distgrid_env.limits.counter import count_outside
+from distgrid_env.limits.counter import worst_excess
 from distgrid_env.limits.kinds import KINDS
 from distgrid_env.powerflow.tables import CONVERGED, CURTAILED_KW, LOSSES_KW, Columns
 
@@ -72,19 +72,13 @@ def score(rules: Rules, readings: FloatArray, weights: FloatArray, switches: Flo
     """Fill each row of `scores`. A failed solve, which is NaN, breaks every kind of limit."""
     for row in range(len(scores)):
         values, result = readings[row], scores[row]
-        result[COST] = 0.0
+        result[COST] = excess = 0.0
         for kind in range(len(rules.runs)):
-            column, first, end = rules.runs[kind, 0], rules.runs[kind, 1], rules.runs[kind, 2]
-            outside = count_outside(
-                values[column : column + end - first], rules.lower[first:end], rules.upper[first:end]
-            )
-            result[FIRST_KIND + kind] = outside > 0
+            worst = worst_excess(values, rules.runs[kind], rules.lower, rules.upper)
+            result[FIRST_KIND + kind] = worst > 0
             result[COST] = max(result[COST], result[FIRST_KIND + kind])
-        excess = 0.0
-        if result[FIRST_KIND]:  # the voltages come first
-            voltages = values[rules.runs[0, 0] :]
-            for k in range(rules.runs[0, 2]):
-                excess = max(excess, rules.lower[k] - voltages[k], voltages[k] - rules.upper[k])
+            if kind == 0:  # the voltages come first
+                excess = worst
 
         objective = 0.0
         for term in range(len(rules.terms)):

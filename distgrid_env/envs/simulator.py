@@ -65,6 +65,7 @@ class Simulator:
         self._has_devices = bool(self.actions.devices) or self._automatic
         self._voltages = observe and self.observer.needs_voltages
         self._clock = np.repeat(clock_values(case.days.minutes)[:, None], copies, axis=1)
+        self._default_tables = case.grid.defaults._asdict()
         self._no_switches = np.zeros(copies)
         self._centres = self.actions.neutral * self.actions.centred
         self._action_rows = np.empty((self._rows, len(self.actions)))
@@ -160,15 +161,17 @@ class Simulator:
         """The present step's rows and, if observing, the next step's, once the feeder's own controls have settled."""
         case, grid, actions = self.case, self.case.grid, self._action_rows
         self._now = self._load_and_sun()
-        scenarios = Scenarios(*self._now, *grid.defaults[3:])
-        if self._varying:
-            scenarios = scenarios._replace(**self._varying)
+        tables = self._default_tables | self._varying
+        tables["load_kw"], tables["load_kvar"], tables["available_kw"] = self._now
         if self._has_devices:
             actions = actions[:, : self.actions.inverter_size]
-            scenarios = scenarios._replace(switches=self._both(switch_settings(self.devices)))
+            scenarios = Scenarios(**tables | {"switches": self._both(switch_settings(self.devices))})
             for device in self.actions.devices.values():
                 scenarios = device.apply({name: self._both(self.devices[name]) for name in device.initial}, scenarios)
-        scenarios = scenarios._replace(**self._inverter_inputs(case.inverters, actions, scenarios.available_kw))
+            scenarios = scenarios._replace(**self._inverter_inputs(case.inverters, actions, scenarios.available_kw))
+        else:  # most steps, which `_replace` would slow by a tenth
+            tables.update(self._inverter_inputs(case.inverters, actions, self._now[2]))
+            scenarios = Scenarios(*tables.values())
         scenarios = as_obeyed(scenarios, self._obeying)
         if self._automatic:
             flow = self._settle(scenarios)
@@ -207,10 +210,11 @@ class Simulator:
             self._held_from, self._held_to = step, min(step + max(1, _VALUES_HELD // width), self._steps)
             ahead = slice(step, self._held_to + self._observe)
             self._held = self.case.days.at(self.timeline.day[ahead], self.timeline.step[ahead])
+            varying = (("generation", self._held.generation), ("source_scale", self._held.source_scale))
+            self._held_varying = [(name, table) for name, table in varying if table is not None]
         first = (step - self._held_from) * self.copies
         rows, held = slice(first, first + self._rows), self._held
-        varying = (("generation", held.generation), ("source_scale", held.source_scale))
-        self._varying = {name: table[rows] for name, table in varying if table is not None}
+        self._varying = {name: table[rows] for name, table in self._held_varying} if self._held_varying else {}
         self._obeying = None if held.obeying is None else held.obeying[rows]
         return held.load_kw[rows], held.load_kvar[rows], held.available_kw[rows]
 

@@ -17,6 +17,7 @@ from distgrid_env.evaluation.trained import check_frozen
 from distgrid_env.scenarios.settings import clock_of
 
 _VALUES_PER_STEP = 500_000  # bounds the episodes run side by side on a large feeder
+_CACHED_VALUES, _AMPLE_COPIES = 28_000, 100  # fixed settings cost little a call, so their steps may stay in the cache
 
 
 def play(actor: Actor, split: str, seed: int, record: Callable[[Outcome], None], only: IntArray | None = None) -> None:
@@ -25,7 +26,10 @@ def play(actor: Actor, split: str, seed: int, record: Callable[[Outcome], None],
     With `only`, the episodes that hold none of those days are left out.
     """
     case, calendar = actor.case, Calendar(actor.case, split)
-    most = max(8, _VALUES_PER_STEP // len(case.feeder.node_names)) if actor.batched else 1
+    nodes = len(case.feeder.node_names)
+    most = max(8, _VALUES_PER_STEP // nodes) if actor.batched else 1
+    if actor.sees == "clock":
+        most = min(most, max(_AMPLE_COPIES, _CACHED_VALUES // nodes))
     simulator, wrapped = None, None
     for days, starts in calendar.covering().items():
         if only is not None:

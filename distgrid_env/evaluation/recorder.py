@@ -15,26 +15,31 @@ from distgrid_env.powerflow.tables import CONVERGED
 STEPS, SOLVED = REWARD + 1, REWARD + 2  # columns of the sums, after the scores and the reward
 
 
-class DailyCounter(LimitCounter):
-    """Also keeps each day's own violations. A day that is played again adds to its row."""
+class DailyCounter:
+    """Keeps each day's own violations beside the `total`. A day that is played again adds to its row."""
 
     def __init__(self, table: LimitTable, days: int) -> None:
-        super().__init__(table.lower, table.upper)
-        self._runs, self._day_counts = table.runs, np.zeros((days, len(table)), dtype=np.int64)
+        self.total = LimitCounter(table.lower, table.upper)
+        self._runs, self._day_counts = table.runs, np.zeros((days, len(table)), dtype=np.int32)
         self._day: IntArray = np.zeros(0, dtype=np.int64)
-        self._streams = self.new_streams(0)
+        self._streams = self.total.new_streams(0)
 
     def add_step(self, outcome: Outcome) -> None:
         if outcome.day is not self._day:  # every reset makes a new array
-            np.add.at(self._day_counts, self._day, self._streams[..., COUNT])
-            self._day, self._streams = outcome.day, self.new_streams(len(outcome.day))
-        self.add_columns(outcome.readings, self._runs, self._streams)
+            _add_rows(self._day_counts, self._day, self._streams[..., COUNT])
+            self._day, self._streams = outcome.day, self.total.new_streams(len(outcome.day))
+        self.total.add_columns(outcome.readings, self._runs, self._streams)
 
-    def day_counts(self) -> IntArray:
-        """(days, series): the violations so far, with those of the episodes under way."""
-        counts = self._day_counts.copy()
-        np.add.at(counts, self._day, self._streams[..., COUNT])
+    def day_counts(self, days: IntArray) -> IntArray:
+        """(days, series): the violations so far, with those of the episodes under way. `days` are all those played."""
+        counts = self._day_counts[days]
+        _add_rows(counts, np.searchsorted(days, self._day), self._streams[..., COUNT])
         return counts
+
+
+def _add_rows(table: IntArray, places: IntArray, rows: IntArray) -> None:
+    for place, row in zip(places.tolist(), rows, strict=True):  # np.add.at is ten times slower on whole rows
+        table[place] += row
 
 
 class Recorder:

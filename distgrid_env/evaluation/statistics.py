@@ -67,11 +67,11 @@ class Statistics:
     ) -> None:
         self.replay = replay
         self.case, self.unseen, self.confidence = recorder.case, unseen, confidence
-        self._counter = copy.deepcopy(recorder.counter)
+        self._counter = copy.deepcopy(recorder.counter.total)
         self._played = np.flatnonzero(recorder.day_sums[:, STEPS])
         self._day_sums, self._time_sums = recorder.day_sums[self._played], recorder.time_sums.copy()
-        self._day_counts = recorder.counter.day_counts()[self._played]
-        self._under_counts = None if recorder.under is None else recorder.under.day_counts()[self._played]
+        self._day_counts = recorder.counter.day_counts(self._played)
+        self._under_counts = None if recorder.under is None else recorder.under.day_counts(self._played)
         self._given_kw, self._solved = recorder.given_kw.copy(), recorder.solved[self._played]
         self._spans, self._held = self.case.limited.spans, self.case.limited.held
         if (self._day_sums[:, SOLVED] < self._day_sums[:, STEPS]).any():
@@ -135,7 +135,7 @@ class Statistics:
     @cached_property
     def worst_month_violation(self) -> float:
         """The highest voltage rate of any node in any month of the year."""
-        return float(self.months["voltage_violation"].max()) if self.steps else math.nan
+        return float(worst_rates([self], "voltage", self._month).max()) if self.steps else math.nan
 
     @cached_property
     def customers_within(self) -> float:
@@ -211,9 +211,8 @@ class Statistics:
     @cached_property
     def months(self) -> pd.DataFrame:
         """Each month of the year, from 1, over all the years: its days, and the worst place's rate of each kind."""
-        month = self.case.days.dates[self._played].astype("datetime64[M]").astype(int) % 12 + 1
-        months, days = np.unique(month, return_counts=True)
-        rates = {f"{kind}_violation": worst_rates([self], kind, month) for kind in RATE_KINDS}
+        months, days = np.unique(self._month, return_counts=True)
+        rates = {f"{kind}_violation": worst_rates([self], kind, self._month) for kind in RATE_KINDS}
         return _frame({"days": days} | rates, "month", months)
 
     @cached_property
@@ -253,6 +252,10 @@ class Statistics:
         }
         return _frame({self.case.name: list(shown.values())}, "", list(shown)).to_html(index_names=False)
 
+    @property
+    def _month(self) -> IntArray:
+        return self.case.days.dates[self._played].astype("datetime64[M]").astype(int) % 12 + 1
+
     def _span(self, kind: str) -> slice:
         return self._spans[check_kind(kind)]
 
@@ -268,7 +271,9 @@ class Statistics:
 
     def _budgeted_counts(self, kind: str) -> FloatArray:
         counts = self._counts(kind)
-        return counts if kind == JOINT else counts * np.resize(self._held[self._spans[kind]], counts.shape[1])
+        if kind == JOINT or self._held.all():
+            return counts
+        return counts * np.resize(self._held[self._spans[kind]], counts.shape[1])
 
     def _node_rates(self) -> FloatArray:
         sides = 1 if self._under_counts is None else 2
@@ -322,8 +327,7 @@ def worst_rates(splits: Sequence[Statistics], kind: str, periods: IntArray) -> F
     """The worst place's rate in each period, in sorted order. `periods` labels the days of each split in turn."""
     labels, period = np.unique(periods, return_inverse=True)
     counts = np.vstack([stats._budgeted_counts(kind) for stats in splits])
-    totals = np.zeros((len(labels), counts.shape[1]))
-    np.add.at(totals, period, counts)
+    totals = np.array([counts[period == index].sum(axis=0) for index in range(len(labels))], ndmin=2)
     steps = np.bincount(period, np.concatenate([stats._day_sums[:, STEPS] for stats in splits]))
     return totals.max(axis=1, initial=0.0) / steps
 

@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 from distgrid_env.arrays import BoolArray, FloatArray, IntArray
 from distgrid_env.compiled import kernel, piece
 from distgrid_env.errors import InputError
+from distgrid_env.lanes import WIDTH, Lanes, any_of, largest, load_part, maximum, minimum, spread, store_part, where
 
-COUNT, _RUN, _LAST_CALL = range(3)  # the last axis of the streams
+COUNT, _RUN, _LAST_CALL = range(3)  # the last axis of the streams, which in memory comes before that of the series
 
 
 class LimitCounter:
@@ -43,7 +44,8 @@ class LimitCounter:
 
     def add_columns(self, table: FloatArray, runs: IntArray, streams: IntArray | None = None) -> BoolArray:
         """As `add`, for series that stand in a contiguous table as `LimitTable.runs` says. Nothing is checked."""
-        violated, streams = np.zeros(len(table), dtype=np.bool_), _NO_STREAMS if streams is None else streams
+        violated = np.zeros(len(table), dtype=np.bool_)
+        streams = _NO_STREAMS if streams is None else streams.transpose(0, 2, 1)
         _count(
             table, runs, self.lower, self.upper, self._counts, self.minimum, self.maximum, self.total,
             self.total_depth, streams, self._calls, self.longest_run, violated,
@@ -54,7 +56,7 @@ class LimitCounter:
         return violated
 
     def new_streams(self, rows: int) -> IntArray:
-        return np.zeros((rows, self.lower.size, 3), dtype=np.int64)
+        return np.zeros((rows, 3, self.lower.size), dtype=np.int32).transpose(0, 2, 1)
 
     @property
     def under_rates(self) -> FloatArray:
@@ -94,7 +96,7 @@ class LimitCounter:
         return self.total_depth / np.maximum(self._counts[:2].sum(axis=0), 1)
 
 
-_NO_STREAMS = np.zeros((0, 0, 3), dtype=np.int64)
+_NO_STREAMS = np.zeros((0, 3, 0), dtype=np.int32)
 
 
 @kernel
@@ -104,8 +106,8 @@ def _count(
     lower: FloatArray,
     upper: FloatArray,
     counts: IntArray,
-    minimum: FloatArray,
-    maximum: FloatArray,
+    lowest: FloatArray,
+    highest: FloatArray,
     total: FloatArray,
     total_depth: FloatArray,
     streams: IntArray,
@@ -113,43 +115,45 @@ def _count(
     longest_run: IntArray,
     violated: BoolArray,
 ) -> None:
+    """Eight series at a time."""
     for row in range(table.shape[0]):
         for run in range(len(runs)):
-            column, first, end = runs[run, 0], runs[run, 1], runs[run, 2]
-            values = table[row, column : column + end - first]
-            _extend(values, minimum[first:end], maximum[first:end], total[first:end])
-            if count_outside(values, lower[first:end], upper[first:end]) == 0:
-                continue
-            violated[row] = True
-            for k in range(first, end):
-                value = values[k - first]
-                if not lower[k] <= value <= upper[k]:
-                    side = 0 if value < lower[k] else 1 if value > upper[k] else 2
-                    counts[side, k] += 1
-                    if side < 2:
-                        total_depth[k] += max(lower[k] - value, value - upper[k])
-                    if len(streams):
-                        stream = streams[row, k]
-                        stream[COUNT] += 1
-                        stream[_RUN] = stream[_RUN] + 1 if stream[_LAST_CALL] == call - 1 else 1
-                        stream[_LAST_CALL] = call
-                        longest_run[k] = max(longest_run[k], stream[_RUN])
+            shift, end = row * table.shape[1] + runs[run, 0] - runs[run, 1], runs[run, 2]
+            for k in range(runs[run, 1], end, WIDTH):
+                value = load_part(table, shift + k, shift + end)
+                low, high, known = load_part(lower, k, end), load_part(upper, k, end), value >= value
+                store_part(lowest, k, end, minimum(value, load_part(lowest, k, end)))
+                store_part(highest, k, end, maximum(value, load_part(highest, k, end)))
+                _add_part(total, k, end, where(known, value, 0.0))
+                outside = ~((value >= low) & (value <= high))
+                if not any_of(outside):
+                    continue
+                violated[row] = True
+                _add_part(counts[0], k, end, where(value < low, 1.0, 0.0))
+                _add_part(counts[1], k, end, where(value > high, 1.0, 0.0))
+                _add_part(counts[2], k, end, where(known, 0.0, 1.0))
+                _add_part(total_depth, k, end, maximum(maximum(low - value, value - high), 0.0))
+                if len(streams):
+                    stream = streams[row]
+                    last, before = load_part(stream[_LAST_CALL], k, end), load_part(stream[_RUN], k, end)
+                    length = where(outside, where(last >= call - 1, before, 0.0) + 1.0, before)
+                    _add_part(stream[COUNT], k, end, where(outside, 1.0, 0.0))
+                    store_part(stream[_RUN], k, end, length)
+                    store_part(stream[_LAST_CALL], k, end, where(outside, call, last))
+                    store_part(longest_run, k, end, maximum(length, load_part(longest_run, k, end)))
 
 
 @piece
-def _extend(values: FloatArray, minimum: FloatArray, maximum: FloatArray, total: FloatArray) -> None:
-    """One array a loop, and no branches, so that each vectorises."""
-    for k in range(values.size):
-        minimum[k] = values[k] if values[k] < minimum[k] else minimum[k]
-    for k in range(values.size):
-        maximum[k] = values[k] if values[k] > maximum[k] else maximum[k]
-    for k in range(values.size):
-        total[k] += values[k] if values[k] == values[k] else 0.0
+def _add_part(totals: FloatArray, first: int, end: int, values: Lanes) -> None:
+    store_part(totals, first, end, load_part(totals, first, end) + values)
 
 
 @piece
-def count_outside(values: FloatArray, lower: FloatArray, upper: FloatArray) -> int:
-    inside = 0
-    for k in range(values.size):
-        inside += (values[k] >= lower[k]) & (values[k] <= upper[k])
-    return values.size - inside
+def worst_excess(readings: FloatArray, run: IntArray, lower: FloatArray, upper: FloatArray) -> float:
+    """How far beyond its limit the worst series of a run is, in one row of readings: 0 if none, and inf for a NaN."""
+    shift, end, worst = run[0] - run[1], run[2], spread(0.0)
+    for k in range(run[1], end, WIDTH):
+        value = load_part(readings, shift + k, shift + end)
+        beyond = maximum(load_part(lower, k, end) - value, value - load_part(upper, k, end))
+        worst = maximum(worst, where(value >= value, beyond, np.inf))
+    return largest(worst)

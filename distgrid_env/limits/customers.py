@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,6 +21,7 @@ class SetAside:
     nodes: tuple[str, ...] = ()
 
 
+@lru_cache(maxsize=2)
 def voltages_of_loads(feeder: Feeder) -> csr_array:
     """(loads, limited voltages): 1 where a load is connected to a voltage's phase, or to both if it is line to line."""
     ports, (phase, other) = feeder.loads.ports, feeder.customers.nodes.T

@@ -8,9 +8,9 @@ import numpy as np
 from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 from distgrid_env.feeder.model import GROUND
 from distgrid_env.feeder.switchable import Capacitor, CapacitorControl, Regulator, RegulatorSetpoint
+from distgrid_env.lanes import lane_arrays
 from distgrid_env.powerflow.factorisation import Factorisation
 from distgrid_env.powerflow.kernels import capacitor, regulator
-from distgrid_env.powerflow.kernels.lanes import lane_arrays
 from distgrid_env.powerflow.kernels.probes import CONTROL_FIELDS, ControlMemory, Controls
 from distgrid_env.powerflow.kernels.settling import MOST_ROUNDS
 from distgrid_env.powerflow.port_table import AnchoredPorts

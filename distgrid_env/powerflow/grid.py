@@ -16,10 +16,10 @@ from distgrid_env.feeder.model import GROUND, NO_PORTS, Feeder, Ports
 from distgrid_env.feeder.switchable import Capacitor, Regulator
 from distgrid_env.inverters.curves import MOST_POINTS, SYMMETRIC
 from distgrid_env.inverters.ratings import NO_INVERTERS, Inverters
+from distgrid_env.lanes import WIDTH, lane_arrays
 from distgrid_env.powerflow.control_table import ControlTabulator, control_memory, sensed_nodes
 from distgrid_env.powerflow.factorisation import factorise, sparse_rows
 from distgrid_env.powerflow.kernels.batch import solve_rows
-from distgrid_env.powerflow.kernels.lanes import WIDTH, lane_arrays
 from distgrid_env.powerflow.kernels.tables import HISTORY, INVERTER_FIELDS, MeterTable, Scratch
 from distgrid_env.powerflow.meters import METERED, Meter, line_meter, no_meter, stacked, unbalance_meter, voltage_meter
 from distgrid_env.powerflow.obedience import as_obeyed

@@ -1,6 +1,7 @@
 """Gather everything that draws or injects power into one table of ports."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -15,7 +16,7 @@ from distgrid_env.inverters.ratings import Inverters
 from distgrid_env.powerflow.factorisation import Factorisation
 from distgrid_env.powerflow.kernels.inverter import tabulate_ratings
 from distgrid_env.powerflow.kernels.linear import Pairs
-from distgrid_env.powerflow.kernels.loads import plain_band, tabulate_laws
+from distgrid_env.powerflow.kernels.loads import ROOT, shortcut, tabulate_laws
 from distgrid_env.powerflow.kernels.tables import PortTable
 from distgrid_env.powerflow.sums import network_sums
 
@@ -93,11 +94,16 @@ class AnchoredPorts:
         anchor, half = np.zeros((2, count), dtype=complex)
         np.add.at(anchor, pair.ravel(), self.anchor)
         np.add.at(half, pair.ravel(), (self.rated - self.anchor) / 2)
-        loaded = csr_array(self.admittance + across.T @ diags_array(half) @ across)
-        node_v = solve_live(self.feeder, loaded, self.feeder.source_current)
-        slot_v = np.zeros(factors.source.size + 1, dtype=complex)
-        slot_v[factorisation.node_slots[:-1]] = node_v
-        pair_v, block_v = across @ node_v, slot_v[factors.switched : -1]
+
+        def state(shunts: ComplexArray) -> ComplexArray:
+            loaded = csr_array(self.admittance + across.T @ diags_array(shunts) @ across)
+            node_v = solve_live(self.feeder, loaded, self.feeder.source_current)
+            slot_v = np.zeros(factors.source.size + 1, dtype=complex)
+            slot_v[factorisation.node_slots[:-1]] = node_v
+            pair_v, block_v = across @ node_v, slot_v[factors.switched : -1]
+            return np.block([[pair_v, block_v], [shunts * pair_v, factorisation.switched_block @ block_v]])
+
+        start, no_load = state(half), state(0 * half)
         ports = np.argsort(pair.ravel(), kind="stable")
         return Pairs(
             slots=factorisation.slots(nodes),
@@ -106,8 +112,10 @@ class AnchoredPorts:
             anchor=anchor,
             base_v=base_v,
             single_inverse_base=(1 / base_v).astype(np.float32),
-            no_load_v=across @ solve_live(self.feeder, self.admittance, self.feeder.source_current),
-            start=np.block([[pair_v, block_v], [half * pair_v, factorisation.switched_block @ block_v]]),
+            no_load_v=no_load[0, :count].copy(),
+            start=start,
+            start_slope=start - no_load,
+            start_kw=max(float(half.real @ np.abs(start[0, :count]) ** 2) / 1e3, 1e-9),
             sums=network_sums(factors, factorisation.slots(nodes), base_v),
         )
 
@@ -118,16 +126,17 @@ class AnchoredPorts:
         laws += [feeder.generators.laws[owner] for owner in generators.owner] + [CONSTANT_POWER] * len(inverters.owner)
         distinct = {law: index for index, law in enumerate(dict.fromkeys(laws))}
         ends = np.cumsum([len(group.owner) for group in self.groups]).tolist()
+        base_v = np.concatenate([group.base_v for group in self.groups])
         return PortTable(
             slots=factorisation.slots(self.nodes),
             pair=np.unique(self.nodes, axis=0, return_inverse=True)[1].ravel().astype(np.uint32),
             owner=np.concatenate([group.owner for group in self.groups]).astype(np.uint32),
+            share=np.concatenate([1 / np.bincount(group.owner)[group.owner] for group in self.groups]),
             law=np.array([distinct[law] for law in laws], dtype=np.uint32),
-            inverse_base_square=np.concatenate([group.base_v for group in self.groups]) ** -2.0,
+            inverse_base_square=base_v**-2.0,
             siemens_per_kw=np.concatenate([_siemens_per_kw(group) for group in self.groups]),
             anchor=self.anchor,
-            plain_band=np.array([plain_band(law) for law in distinct]).reshape(-1, 2)[[distinct[law] for law in laws]],
-            base_square=np.concatenate([group.base_v for group in self.groups]) ** 2.0,
+            shortcuts=np.array(list(map(cache(shortcut), laws, base_v.tolist())), dtype=float).reshape(-1, ROOT + 1),
             laws=tabulate_laws(list(distinct)),
             first_battery=ends[0],
             first_generator=ends[1],

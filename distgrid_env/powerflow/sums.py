@@ -18,7 +18,8 @@ Rows: TypeAlias = dict[int, dict[int, complex]]
 """For each row, the value by which it multiplies each row that it reads. Each reads only those before it."""
 
 _ROW_COST = 1  # in terms
-_DEEP, _DRIFT_PU = 200, 3e-6  # beyond so many sums in a row, rounding passes the usual tolerance
+_DEEP = 200  # beyond so many sums in a row, rounding passes the usual tolerance
+_REFRESH = 4  # by this iteration the large changes, and so most of the rounding, are past
 _NEGLIGIBLE = 1e-13  # of a coupling of currents or of voltages, which is mostly near 1: what rounding leaves of a zero
 
 
@@ -97,5 +98,5 @@ def _scheduled(rows: Rows, block_currents: range, fixed: int) -> Sums:
         values=np.array(values, dtype=np.complex64).reshape(-1, TERMS)[order],
         before_block=int(np.count_nonzero(np.array(depths) <= split)),
         rows=len(place),
-        drift_pu=_DRIFT_PU if max(depths, default=0) > _DEEP else 0.0,
+        refresh=_REFRESH if max(depths, default=0) > _DEEP else 0,
     )

@@ -8,8 +8,8 @@ from scipy.sparse import coo_array, csr_array
 from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from distgrid_env.feeder.model import Feeder
 from distgrid_env.feeder.switchable import Capacitor, Regulator
+from distgrid_env.lanes import lane_arrays
 from distgrid_env.powerflow.factorisation import Factorisation
-from distgrid_env.powerflow.kernels.lanes import lane_arrays
 from distgrid_env.powerflow.kernels.switched import Block, Switches
 
 _LEAK = 1e-10  # of an open bank's admittance, which gives a floating star point a voltage

@@ -36,8 +36,18 @@ class Profiles:
 
     def at(self, day: IntArray, step: IntArray) -> FloatArray:
         """(rows, units) for rows of valid day and step indices."""
-        values = np.empty((len(day), len(self.scale)))
-        _gather(self.pool, self.picks, self.scale, day, step, values)
+        return self._scaled(self.scale[None], day, step)[0]
+
+    def beside(self, other: "Profiles", day: IntArray, step: IntArray) -> tuple[FloatArray, FloatArray]:
+        """Its own `at` and the other's. Where both follow the same recordings, those are read once."""
+        if other.pool is not self.pool or other.picks is not self.picks:
+            return self.at(day, step), other.at(day, step)
+        own, others = self._scaled(np.array([self.scale, other.scale]), day, step)
+        return own, others
+
+    def _scaled(self, scales: FloatArray, day: IntArray, step: IntArray) -> FloatArray:
+        values = np.empty((len(scales), len(day), len(self.scale)))
+        _gather(self.pool, self.picks, scales * (1.0 / self.picks.shape[2]), day, step, values)
         return values
 
     def mean(self, days: IntArray) -> FloatArray:
@@ -47,16 +57,22 @@ class Profiles:
 
 @kernel
 def _gather(
-    pool: FloatArray, picks: IntArray, scale: FloatArray, day: IntArray, step: IntArray, out: FloatArray
+    pool: FloatArray, picks: IntArray, scales: FloatArray, day: IntArray, step: IntArray, out: FloatArray
 ) -> None:
-    draws = picks.shape[2]
+    fours = picks.shape[2] // 4 * 4
     for row in range(len(day)):
-        recorded, chosen = pool[step[row]], picks[day[row]]
-        for unit in range(len(scale)):
-            total = 0.0
-            for draw in range(draws):
-                total += recorded[chosen[unit, draw]]
-            out[row, unit] = total * (scale[unit] * (1.0 / draws))
+        recorded, chosen, totals = pool[step[row]], picks[day[row]], out[0, row]
+        totals[:] = 0.0
+        for draw in range(0, fours, 4):  # a loop over so few draws would cost more than its sums
+            for unit in range(len(totals)):
+                a, b, c, d = chosen[unit, draw], chosen[unit, draw + 1], chosen[unit, draw + 2], chosen[unit, draw + 3]
+                totals[unit] = totals[unit] + recorded[a] + recorded[b] + recorded[c] + recorded[d]
+        for draw in range(fours, picks.shape[2]):
+            for unit in range(len(totals)):
+                totals[unit] += recorded[chosen[unit, draw]]
+        for table in range(len(scales) - 1, -1, -1):  # the first holds the totals until last
+            for unit in range(len(totals)):
+                out[table, row, unit] = totals[unit] * scales[table, unit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +138,7 @@ class Days:
         for name, index, size in (("day", days, len(self)), ("step", steps, self.steps)):
             if index.size and not 0 <= index.min() <= index.max() < size:
                 raise IndexError(f"A {name} index must be from 0 to {size - 1}.")
-        load_kw, load_kvar, sun = (each.at(days, steps) for each in (self.load_kw, self.load_kvar, self.available_kw))
+        (load_kw, load_kvar), sun = self.load_kw.beside(self.load_kvar, days, steps), self.available_kw.at(days, steps)
         generation = None if self.generation is None else self.generation.at(days, steps)
         source_scale = None if self.source_scale is None else self.source_scale[days, steps, None]
         obeying = None if self.obeying is None else self.obeying[days].astype(float)

@@ -5,6 +5,18 @@ It contracts as fast as the power flow does there, and needs relaxing where that
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import kernel, piece
+from distgrid_env.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    any_of,
+    load,
+    read_column,
+    spread,
+    store,
+    where,
+    write_column,
+)
 from distgrid_env.powerflow.adjoint import tables
 from distgrid_env.powerflow.adjoint.meters import pull_back_meters, seed_at
 from distgrid_env.powerflow.adjoint.ports import by_injected_power, linearise_ports, write_gradients
@@ -17,18 +29,6 @@ from distgrid_env.powerflow.adjoint.tables import (
     Workspace,
 )
 from distgrid_env.powerflow.kernels.inverter import clip
-from distgrid_env.powerflow.kernels.lanes import (
-    WIDTH,
-    Lanes,
-    Mask,
-    any_of,
-    load,
-    read_column,
-    spread,
-    store,
-    where,
-    write_column,
-)
 from distgrid_env.powerflow.kernels.linear import plus_row
 from distgrid_env.powerflow.kernels.phasors import Phasor, across, dot, draw, get, minus, plus, put, scaled, times, zero
 from distgrid_env.powerflow.kernels.switched import factor_block, read_settings, solve_block_transposed

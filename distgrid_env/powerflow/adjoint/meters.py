@@ -5,8 +5,8 @@ import math
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece
+from distgrid_env.lanes import Lanes, maximum, read_column, spread, sqrt, where
 from distgrid_env.powerflow.adjoint.tables import Seeds, Workspace
-from distgrid_env.powerflow.kernels.lanes import Lanes, maximum, read_column, spread, sqrt, where
 from distgrid_env.powerflow.kernels.linear import SparseRows, plus_row
 from distgrid_env.powerflow.kernels.phasors import (
     Phasor,

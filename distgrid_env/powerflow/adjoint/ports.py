@@ -4,13 +4,7 @@ The losses are the substation's power less the watts that the ports draw, which 
 """
 
 from distgrid_env.compiled import piece
-from distgrid_env.powerflow.adjoint import tables
-from distgrid_env.powerflow.adjoint.meters import TINY, seed_at
-from distgrid_env.powerflow.adjoint.slopes import admittance_slopes, curve_slope, pull_back_curve, pull_back_output
-from distgrid_env.powerflow.adjoint.tables import INVERTER_FIELDS, PORT_PHASORS, Gradients, Seeds, Workspace
-from distgrid_env.powerflow.kernels.batch import drawn_by_generator
-from distgrid_env.powerflow.kernels.inverter import KVA, allowed_power, count_points, curve_at, output, read_curves
-from distgrid_env.powerflow.kernels.lanes import (
+from distgrid_env.lanes import (
     Lanes,
     Mask,
     load,
@@ -22,6 +16,12 @@ from distgrid_env.powerflow.kernels.lanes import (
     where,
     write_column,
 )
+from distgrid_env.powerflow.adjoint import tables
+from distgrid_env.powerflow.adjoint.meters import TINY, seed_at
+from distgrid_env.powerflow.adjoint.slopes import admittance_slopes, curve_slope, pull_back_curve, pull_back_output
+from distgrid_env.powerflow.adjoint.tables import INVERTER_FIELDS, PORT_PHASORS, Gradients, Seeds, Workspace
+from distgrid_env.powerflow.kernels.batch import drawn_by_generator
+from distgrid_env.powerflow.kernels.inverter import KVA, allowed_power, count_points, curve_at, output, read_curves
 from distgrid_env.powerflow.kernels.loads import MAX, MIN, admittance_factors
 from distgrid_env.powerflow.kernels.phasors import Phasor, across, dot, draw, get, plus, put, scaled, times, zero
 from distgrid_env.powerflow.kernels.tables import PortTable

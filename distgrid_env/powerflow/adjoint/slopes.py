@@ -2,20 +2,18 @@
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece
-from distgrid_env.powerflow.kernels import inverter, loads
-from distgrid_env.powerflow.kernels.lanes import (
+from distgrid_env.lanes import (
     Lanes,
     absolute,
     any_of,
-    exp,
     load,
     maximum,
-    minimum,
     spread,
     sqrt,
     where,
     write_column,
 )
+from distgrid_env.powerflow.kernels import inverter, loads
 
 _ROUNDING = 1e-12
 
@@ -46,8 +44,7 @@ def admittance_slopes(laws: FloatArray, law: int, square: Lanes, active: Lanes, 
             by_active = where(inside, _polynomial_slope(laws, law, column, inverse, inverse_square), by_active)
             by_reactive = where(inside, _polynomial_slope(laws, law, column + 3, inverse, inverse_square), by_reactive)
     if laws[law, loads.DROPOUT] > 0.0:
-        share = 1.0 / (1.0 + exp(minimum(1000.0 * (laws[law, loads.DROPOUT] - sqrt(square)), 100.0)))
-        share = where(collapsed, 1.0, share)
+        share = where(collapsed, 1.0, loads.connected_share(laws, law, sqrt(square)))
         growth = 500.0 * (1.0 - share) * inverse
         by_active, by_reactive = by_active * share + active * growth, by_reactive * share + reactive * growth
     return by_active, by_reactive

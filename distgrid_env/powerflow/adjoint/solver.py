@@ -8,6 +8,7 @@ from scipy.sparse import diags_array, tril, triu
 
 from distgrid_env.arrays import BoolArray, ComplexArray, FloatArray
 from distgrid_env.inverters.curves import SYMMETRIC
+from distgrid_env.lanes import lane_arrays
 from distgrid_env.powerflow.adjoint.iteration import pull_back_rows
 from distgrid_env.powerflow.adjoint.tables import (
     INVERTER_FIELDS,
@@ -20,7 +21,6 @@ from distgrid_env.powerflow.adjoint.tables import (
 )
 from distgrid_env.powerflow.factorisation import Factorisation, sparse_rows
 from distgrid_env.powerflow.grid import Grid
-from distgrid_env.powerflow.kernels.lanes import lane_arrays
 from distgrid_env.powerflow.tables import Scenarios
 from distgrid_env.threads import share_rows
 

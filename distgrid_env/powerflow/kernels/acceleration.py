@@ -5,7 +5,7 @@ It halves the iterations of a heavily loaded feeder, and tames the overshoot of 
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece
-from distgrid_env.powerflow.kernels.lanes import Lanes, Mask
+from distgrid_env.lanes import Lanes, Mask
 from distgrid_env.powerflow.kernels.packed import (
     Packed,
     either,

@@ -5,11 +5,7 @@ import math
 
 from distgrid_env.arrays import ComplexArray, FloatArray
 from distgrid_env.compiled import kernel, piece
-from distgrid_env.powerflow.kernels import tables
-from distgrid_env.powerflow.kernels.currents import terminal_voltage
-from distgrid_env.powerflow.kernels.inverter import KVA, count_points, read_curves
-from distgrid_env.powerflow.kernels.iteration import find_equilibrium
-from distgrid_env.powerflow.kernels.lanes import (
+from distgrid_env.lanes import (
     WIDTH,
     Lanes,
     load,
@@ -22,6 +18,10 @@ from distgrid_env.powerflow.kernels.lanes import (
     write_column,
     write_complex_column,
 )
+from distgrid_env.powerflow.kernels import tables
+from distgrid_env.powerflow.kernels.currents import terminal_voltage
+from distgrid_env.powerflow.kernels.inverter import KVA, count_points, read_curves
+from distgrid_env.powerflow.kernels.iteration import find_equilibrium
 from distgrid_env.powerflow.kernels.linear import Factors, Pairs, plus_row, solve_outer
 from distgrid_env.powerflow.kernels.phasors import Phasor, across, dot, get, plus_product, put, scaled, zero
 from distgrid_env.powerflow.kernels.probes import Controls
@@ -51,7 +51,9 @@ def drawn_by_generator(scenarios: Scenarios, row: int, owner: int) -> Phasor:
 
 
 @piece
-def read_scenarios(ports: PortTable, scenarios: Scenarios, scratch: Scratch, row: int) -> None:
+def read_scenarios(ports: PortTable, scenarios: Scenarios, scratch: Scratch, row: int) -> Lanes:
+    """Returns the kW that the loads ask for, less all that is available."""
+    net_kw = spread(0.0)
     for port in range(ports.inverter_ports[0]):
         owner = ports.owner[port]
         if port < ports.first_battery:
@@ -61,10 +63,13 @@ def read_scenarios(ports: PortTable, scenarios: Scenarios, scratch: Scratch, row
         else:
             drawn = drawn_by_generator(scenarios, row, owner)
         put(scratch.port_admittance, port, scaled(drawn, ports.siemens_per_kw[port]))
+        net_kw += drawn.real * ports.share[port]
     for unit in range(len(ports.ratings)):
         at = unit * INVERTER_FIELDS
         store(scratch.inverter, at + tables.AVAILABLE, read_column(scenarios.available_kw, row, unit))
         store(scratch.inverter, at + tables.SETPOINT, read_column(scenarios.setpoint_kvar, row, unit))
+        net_kw -= load(scratch.inverter, at + tables.AVAILABLE)
+    return net_kw
 
 
 @piece
@@ -146,7 +151,7 @@ def solve_rows(
     watt_points = count_points(scenarios.volt_watt, ports.ratings)
     settles = settling.switches.size > 0
     for row in range(first_row, end_row, WIDTH):
-        read_scenarios(ports, scenarios, scratch, row)
+        net_kw = read_scenarios(ports, scenarios, scratch, row)
         if row == first_row or len(scenarios.volt_var) > 1:
             read_curves(scenarios.volt_var, row, var_points, scratch.volt_var)
         if row == first_row or len(scenarios.volt_watt) > 1:
@@ -159,8 +164,8 @@ def solve_rows(
             factor_block(scratch.switches)
         source_scale = read_column(scenarios.source_scale, row, 0)
         converged, iterations, watts = find_equilibrium(
-            factors, ports, pairs, controls, scratch, source_scale, var_points, watt_points, scenarios.volt_var_basis,
-            tolerance, settles, read_column(settling.hour, row, 0),
+            factors, ports, pairs, controls, scratch, source_scale, net_kw, var_points, watt_points,
+            scenarios.volt_var_basis, tolerance, settles, read_column(settling.hour, row, 0),
         )  # fmt: skip
         if settles:
             end_settling(controls, scratch.switches, scratch.controls, settling.switches, settling.memory, row)

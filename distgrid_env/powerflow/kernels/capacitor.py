@@ -2,8 +2,8 @@
 
 from distgrid_env.arrays import FloatArray, IntArray
 from distgrid_env.compiled import piece
+from distgrid_env.lanes import Lanes, absolute, load, maximum, spread, store, where
 from distgrid_env.powerflow.kernels import probes as at
-from distgrid_env.powerflow.kernels.lanes import Lanes, absolute, load, maximum, spread, store, where
 from distgrid_env.powerflow.kernels.probes import NEVER, combined, magnitude, power_kva
 
 # Columns of a capacitor's settings. The last three say how far a reading may move as the voltages move by 1 pu.

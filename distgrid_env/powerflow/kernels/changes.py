@@ -26,7 +26,7 @@ class Sums(NamedTuple):
     values: ComplexArray  # (sums, TERMS), in single precision
     before_block: int  # how many come before the switched block is solved
     rows: int
-    drift_pu: float  # where rounding builds up along a long feeder: the residual at which to check it, else 0
+    refresh: int  # where rounding builds up along a long feeder: the iteration to take in double precision, else 0
 
 
 @piece

@@ -2,11 +2,11 @@
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece
+from distgrid_env.lanes import Lanes, any_of, load, maximum, spread, sqrt, store, where
 from distgrid_env.powerflow.kernels import tables
 from distgrid_env.powerflow.kernels.inverter import allowed_power, curve_at, output, volt_var_base
-from distgrid_env.powerflow.kernels.lanes import Lanes, any_of, load, maximum, spread, sqrt, store
 from distgrid_env.powerflow.kernels.linear import Pairs
-from distgrid_env.powerflow.kernels.loads import admittance_factors, band_edges
+from distgrid_env.powerflow.kernels.loads import FLOOR, FROM, ROOT, TO, WEIGHT, admittance_factors, band_edges
 from distgrid_env.powerflow.kernels.packed import keep, pack
 from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, put, scaled, times
 from distgrid_env.powerflow.kernels.probes import Controls
@@ -54,12 +54,19 @@ def draw_currents(ports: PortTable, pairs: Pairs, controls: Controls, scratch: S
         conductance = susceptance = spread(0.0)
         for place in range(pairs.first_port[pair], pairs.first_port[pair + 1]):
             port = pairs.ports[place]
-            active = reactive = inverse * ports.base_square[port]
-            square, band = volts_square * ports.inverse_base_square[port], ports.plain_band[port]
-            if port < first_inverter and any_of((square <= band[0]) | (square > band[1])):
-                law = ports.law[port]
+            short = ports.shortcuts[port]
+            active = maximum(short[FLOOR], inverse * short[WEIGHT])
+            if short[ROOT] and any_of(active > 0.0):  # the second test stops LLVM from taking every port's root
+                active = sqrt(active)
+            reactive = active
+            if port < first_inverter and any_of((volts_square <= short[FROM]) | (volts_square > short[TO])):
+                law, per_unit = ports.law[port], ports.inverse_base_square[port]
+                square = volts_square * per_unit
                 low, high = band_edges(laws, law, square, scratch.crossings, port)
-                active, reactive = admittance_factors(laws, law, square, active, low, high)
+                general = admittance_factors(laws, law, square, inverse * (1.0 / per_unit), low, high)
+                # The two differ by rounding, and a row's result must not depend on its neighbours.
+                taken = (volts_square > short[FROM]) & (volts_square <= short[TO])
+                active, reactive = where(taken, active, general[0]), where(taken, active, general[1])
             nominal = get(scratch.port_admittance, port)
             admittance = Phasor(nominal.real * active, nominal.imag * reactive)
             conductance, susceptance = conductance + admittance.real, susceptance + admittance.imag

@@ -8,7 +8,7 @@ from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece
 from distgrid_env.inverters.curves import NARROWEST_PU
 from distgrid_env.inverters.ratings import OF_HEADROOM, OF_KVA, Inverters, Priority
-from distgrid_env.powerflow.kernels.lanes import (
+from distgrid_env.lanes import (
     Lanes,
     any_of,
     load,

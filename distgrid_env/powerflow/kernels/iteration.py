@@ -6,13 +6,13 @@ voltages and checks the residual, and a row that rounding has led astray goes on
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece, section
+from distgrid_env.lanes import Lanes, Mask, any_of, load, maximum, minimum, spread, sqrt, store, where
 from distgrid_env.powerflow.kernels.acceleration import advance, measure
 from distgrid_env.powerflow.kernels.changes import follow_changes
 from distgrid_env.powerflow.kernels.currents import draw_currents, set_inverters
-from distgrid_env.powerflow.kernels.lanes import Lanes, Mask, any_of, load, minimum, spread, sqrt, store, where
 from distgrid_env.powerflow.kernels.linear import Factors, Pairs, solve_core
 from distgrid_env.powerflow.kernels.packed import fetch, keep, nothing, pack
-from distgrid_env.powerflow.kernels.phasors import across, choose, dot, get, minus, put, scaled
+from distgrid_env.powerflow.kernels.phasors import across, choose, dot, get, minus, plus, put, scaled
 from distgrid_env.powerflow.kernels.probes import Controls
 from distgrid_env.powerflow.kernels.settling import take_round
 from distgrid_env.powerflow.kernels.switched import factor_block
@@ -27,10 +27,12 @@ COLLAPSE_RATIO = 0.5  # of a port's voltage with no load: the nose of a power-vo
 SAMPLED_PU = 2e-3  # the controls take no sample at a larger residual
 SLACK = 2.0  # the most error in what a control reads, as a multiple of the residual, while that keeps halving
 DRIFT_PU = 1e-6  # and the most that single precision adds
+FURTHEST = 2.0  # that a first guess goes from `Pairs.start`, in multiples of its slope
 
 
 @piece
-def _start(pairs: Pairs, scratch: Scratch, source_scale: Lanes, rows: Mask, exact: bool) -> None:
+def _start(pairs: Pairs, scratch: Scratch, source_scale: Lanes, net_kw: Lanes, rows: Mask, exact: bool) -> None:
+    """The first guess lies on the line from no load through `pairs.start`, as far along as the row's net load."""
     count, switches = len(pairs.slots), scratch.switches
     for row in range(len(scratch.history)):
         keep(scratch.history, row, nothing())
@@ -38,12 +40,16 @@ def _start(pairs: Pairs, scratch: Scratch, source_scale: Lanes, rows: Mask, exac
         for pair in range(count):
             put(scratch.pair_guess, pair, choose(rows, pairs.no_load_v[pair], get(scratch.pair_guess, pair)))
         return
-    for pair in range(count):
-        put(scratch.pair_guess, pair, scaled(pairs.start[0, pair], source_scale))
-        put(scratch.pair_current, pair, scaled(pairs.start[1, pair], source_scale))
-    for slot in range(len(switches.block.diagonal)):
-        put(switches.voltage, slot, scaled(pairs.start[0, count + slot], source_scale))
-        put(switches.current, slot, scaled(pairs.start[1, count + slot], source_scale))
+    further = source_scale * minimum(maximum(net_kw * (1.0 / pairs.start_kw) - 1.0, -FURTHEST), FURTHEST)
+    for at in range(pairs.start.shape[1]):
+        voltage = plus(scaled(pairs.start[0, at], source_scale), scaled(pairs.start_slope[0, at], further))
+        current = plus(scaled(pairs.start[1, at], source_scale), scaled(pairs.start_slope[1, at], further))
+        if at < count:
+            put(scratch.pair_guess, at, voltage)
+            put(scratch.pair_current, at, current)
+        else:
+            put(switches.voltage, at - count, voltage)
+            put(switches.current, at - count, current)
 
 
 @piece
@@ -76,30 +82,31 @@ def _collapsed(pairs: Pairs, voltage: FloatArray) -> Mask:
 @section
 def find_equilibrium(
     factors: Factors, ports: PortTable, pairs: Pairs, controls: Controls, scratch: Scratch, source_scale: Lanes,
-    var_points: int, watt_points: int, basis: FloatArray, tolerance: float, settling: bool, hour: Lanes,
+    net_kw: Lanes, var_points: int, watt_points: int, basis: FloatArray, tolerance: float, settling: bool, hour: Lanes,
 ) -> tuple[Mask, Lanes, Lanes]:  # fmt: skip
     """Iterate one block of rows. Returns which converged, their iterations, and the watts that the ports draw."""
     iterations, watts, rounds, most_rounds = spread(0.0), spread(0.0), spread(0.0), 0
     converged = none = iterations > 0.0
     switches, history, count = scratch.switches, scratch.history, len(pairs.slots)
-    first_reach = pairs.sums.drift_pu if 30 * tolerance < pairs.sums.drift_pu else tolerance
     for damping, accelerated in ATTEMPTS:
         running = fresh = restless = ~converged
-        resting, exact, first_pass = none, damping < 1, True
+        resting, exact, passes, refresh = none, damping < 1, 0, pairs.sums.refresh
         best, checked, waited = spread(1e6), spread(1e6), spread(0.0)
-        _start(pairs, scratch, source_scale, running, exact)
+        _start(pairs, scratch, source_scale, net_kw, running, exact)
         while True:
-            checking = not any_of(running)
+            checking, passes = not any_of(running), passes + 1
+            if checking:  # from here on, the passes that a row has seen depend on its neighbours
+                refresh = 0
             if any_of(fresh):
                 for port in range(ports.inverter_ports[0]):
                     store(scratch.crossings, port, where(fresh, 0.0, load(scratch.crossings, port)))
                 if settling:
                     factor_block(switches)
             if not checking:
-                if var_points or watt_points or first_pass:
+                if var_points or watt_points or passes == 1:
                     set_inverters(ports, scratch, var_points, watt_points, basis)
                 watts = draw_currents(ports, pairs, controls, scratch)
-            if exact or checking:
+            if exact or checking or passes == refresh:
                 solve_core(factors, pairs, switches, source_scale, scratch.pair_current, scratch.voltage)
                 _true_changes(pairs, scratch, checking)
             else:
@@ -116,8 +123,7 @@ def find_equilibrium(
                 improved = fresh | (residual < 0.25 * best)
                 best, waited = where(improved, residual, best), where(improved, 0.0, waited + damping)
                 rounding = (residual < NOISE_PU**2) & (waited > PATIENCE / 2)
-                reach = where(checked < 1e6, tolerance, tolerance if exact else first_reach)
-                arrived = running & ((residual < reach * reach) | rounding)
+                arrived = running & ((residual < tolerance * tolerance) | rounding)
                 running &= ~arrived & (waited < PATIENCE) & (residual < 1e6)
                 final, resting = (arrived, none) if exact else (none, resting | arrived)
             fresh, sampled = none, final | (running & restless & (residual < SAMPLED_PU**2))
@@ -128,7 +134,7 @@ def find_equilibrium(
                 )
                 running, restless, checked = running | fresh, fresh | (restless & ~still), where(fresh, 1e6, checked)
                 rounds, most_rounds = rounds + where(fresh, 1.0, 0.0), most_rounds + any_of(fresh)
-            converged, first_pass = converged | (final & ~fresh), False
+            converged |= final & ~fresh
             if any_of(running):
                 if not accelerated:
                     first = second = spread(0.0)

@@ -6,8 +6,8 @@ import numpy as np
 
 from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 from distgrid_env.compiled import piece
+from distgrid_env.lanes import Lanes
 from distgrid_env.powerflow.kernels.changes import Sums
-from distgrid_env.powerflow.kernels.lanes import Lanes
 from distgrid_env.powerflow.kernels.phasors import (
     Phasor,
     draw,
@@ -56,6 +56,8 @@ class Pairs(NamedTuple):
     no_load_v: ComplexArray
     start: ComplexArray
     """(2, pairs + switched slots): the voltages and the currents with the loads as impedances at half of their size."""
+    start_slope: ComplexArray  # `start` less the same with no load
+    start_kw: float  # what those loads draw
     sums: Sums
 
 

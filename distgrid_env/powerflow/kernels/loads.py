@@ -6,12 +6,11 @@ import numpy as np
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece
-from distgrid_env.feeder.laws import POWER, VoltageLaw, jumps
-from distgrid_env.powerflow.kernels.lanes import (
+from distgrid_env.feeder.laws import CURRENT, IMPEDANCE, POWER, VoltageLaw, jumps
+from distgrid_env.lanes import (
     Lanes,
     absolute,
     any_of,
-    exp,
     load,
     maximum,
     minimum,
@@ -27,6 +26,7 @@ COLLAPSED, BELOW, BAND, ABOVE = range(8, 32, 6)
 # Within a narrow band, an exponential law's two factors as series in the squared voltage less 1, highest power first.
 HAS_SERIES, SERIES, SERIES_TERMS = 32, 33, 10
 CONSTANT, POLYNOMIAL, POLYNOMIAL_WITH_CURRENT, EXPONENTIAL = range(4)
+FROM, TO, WEIGHT, FLOOR, ROOT = range(5)  # of a `shortcut`
 
 CROSSINGS_BEFORE_HOLD = 6
 HOLD_MARGIN_PU = 0.02
@@ -53,10 +53,20 @@ def _series(exponents: tuple[float, float], low_pu: float, high_pu: float) -> Fl
     return np.append(np.abs(powers @ series - factors).max() < 1e-10, series)
 
 
-def plain_band(law: VoltageLaw) -> tuple[float, float]:
-    """The squared voltages between which the law is constant power and no more. For other laws there are none."""
-    plain = _kind(law) == CONSTANT and not jumps(law) and not law.dropout_pu
-    return (max(law.min_pu, law.low_pu) ** 2, law.max_pu**2) if plain else (np.inf, np.inf)
+def shortcut(law: VoltageLaw, base_v: float) -> tuple[float, ...]:
+    """Most loads draw a constant power, current or impedance in their band, and that of its upper edge above it.
+
+    Between the squared volts FROM and TO, the admittance is then max(WEIGHT / volts², FLOOR) of that at 1 pu, or else
+    its ROOT, and needs none of the branches of `admittance_factors`. For other laws there are no such volts.
+    """
+    band, above = law.active[2:]
+    simple = band == law.reactive[2] and band in (POWER, CURRENT, IMPEDANCE) and not law.exponents
+    if not simple or law.dropout_pu or jumps(law):
+        return np.inf, np.inf, 0.0, 0.0, 0.0
+    held = not any(above[1:] + law.reactive[3][1:])
+    low, high = max(law.min_pu, law.low_pu) * base_v, np.inf if held else law.max_pu * base_v
+    weight, floor = (0.0, 1.0) if band == IMPEDANCE else (base_v**2, law.max_pu**-2 if law.max_pu else 0.0)
+    return low**2, high**2, weight, floor, band == CURRENT
 
 
 def _kind(law: VoltageLaw) -> int:
@@ -86,6 +96,15 @@ def _exponential(x: Lanes) -> Lanes:
     for _ in range(4):
         series = series * series
     return series
+
+
+@piece
+def connected_share(laws: FloatArray, law: int, voltage_pu: Lanes) -> Lanes:
+    """Of a load that drops out. A call of the library's exponential would empty the registers for every load."""
+    odds = _exponential(minimum(maximum(125.0 * (laws[law, DROPOUT] - voltage_pu), -4.0), 4.0))
+    for _ in range(3):
+        odds = odds * odds
+    return 1.0 / (1.0 + odds)
 
 
 @piece
@@ -143,7 +162,7 @@ def admittance_factors(
                 active = where(inside, _polynomial(laws, law, column, inverse, inverse_square), active)
                 reactive = where(inside, _polynomial(laws, law, column + 3, inverse, inverse_square), reactive)
     if laws[law, DROPOUT] > 0.0:
-        share = 1.0 / (1.0 + exp(minimum(1000.0 * (laws[law, DROPOUT] - sqrt(square)), 100.0)))
+        share = connected_share(laws, law, sqrt(square))
         share = where(square > laws[law, LOW] ** 2, share, 1.0)
         active, reactive = active * share, reactive * share
     return active, reactive

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from distgrid_env.powerflow.kernels.lanes import FUSED, LANES, WIDTH, indices, row_address
+from distgrid_env.lanes import FUSED, LANES, WIDTH, indices, row_address
 
 Packed: TypeAlias = Any
 """In a kernel's signature. +, - and * work part by part, also with a scalar on the right."""

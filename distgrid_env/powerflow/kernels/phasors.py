@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from distgrid_env.arrays import FloatArray, IntArray
 from distgrid_env.compiled import piece
-from distgrid_env.powerflow.kernels.lanes import Lanes, Mask, load, spread, store, where
+from distgrid_env.lanes import Lanes, Mask, load, spread, store, where
 
 
 class Phasor(NamedTuple):

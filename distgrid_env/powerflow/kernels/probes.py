@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 from distgrid_env.compiled import piece
-from distgrid_env.powerflow.kernels.lanes import Lanes, load, maximum, minimum, sqrt
+from distgrid_env.lanes import Lanes, load, maximum, minimum, sqrt
 from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, plus, plus_product, put, scaled, zero
 
 MEAN, HIGHEST, LOWEST = range(3)

@@ -2,8 +2,7 @@
 
 from distgrid_env.arrays import FloatArray, IntArray
 from distgrid_env.compiled import piece
-from distgrid_env.powerflow.kernels import probes as at
-from distgrid_env.powerflow.kernels.lanes import (
+from distgrid_env.lanes import (
     Lanes,
     absolute,
     any_of,
@@ -16,6 +15,7 @@ from distgrid_env.powerflow.kernels.lanes import (
     truncate,
     where,
 )
+from distgrid_env.powerflow.kernels import probes as at
 from distgrid_env.powerflow.kernels.phasors import Phasor, choose, get, plus_product
 from distgrid_env.powerflow.kernels.probes import NEVER, magnitude, power_kva
 

@@ -7,9 +7,7 @@ import math
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece, section
-from distgrid_env.powerflow.kernels import capacitor, regulator
-from distgrid_env.powerflow.kernels import probes as at
-from distgrid_env.powerflow.kernels.lanes import (
+from distgrid_env.lanes import (
     Lanes,
     Mask,
     absolute,
@@ -24,6 +22,8 @@ from distgrid_env.powerflow.kernels.lanes import (
     where,
     write_column,
 )
+from distgrid_env.powerflow.kernels import capacitor, regulator
+from distgrid_env.powerflow.kernels import probes as at
 from distgrid_env.powerflow.kernels.phasors import get, put
 from distgrid_env.powerflow.kernels.probes import CONTROL_FIELDS, NEVER, ControlMemory, Controls, read_probes
 from distgrid_env.powerflow.kernels.switched import Switches

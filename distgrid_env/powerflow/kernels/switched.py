@@ -6,7 +6,7 @@ import numpy as np
 
 from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 from distgrid_env.compiled import piece
-from distgrid_env.powerflow.kernels.lanes import load, maximum, minimum, read_column, store
+from distgrid_env.lanes import load, maximum, minimum, read_column, store
 from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, minus_product, plus, put, scaled, times
 
 # Columns of `Block.weights`. A weight is (OFFSET + SLOPE * setting) ** POWER, with the base held from LEAST to MOST.

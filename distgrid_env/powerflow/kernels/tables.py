@@ -14,10 +14,10 @@ class PortTable(NamedTuple):
     slots: IntArray  # (ports, 2)
     pair: IntArray  # in `Pairs`
     owner: IntArray  # within its run
+    share: FloatArray  # of its owner's power
     law: IntArray
     inverse_base_square: FloatArray  # 1 / base_v^2
-    base_square: FloatArray
-    plain_band: FloatArray  # (ports, 2), from `plain_band`
+    shortcuts: FloatArray  # a row from `shortcut` for each
     siemens_per_kw: FloatArray  # at 1 pu, per kW of its owner
     anchor: ComplexArray  # the admittance that stands in Y for a port that nothing else holds; mostly 0
     laws: FloatArray

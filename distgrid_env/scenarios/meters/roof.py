@@ -54,7 +54,7 @@ def on_roof(
     times = pd.to_datetime(middles.ravel(), unit="s", utc=True)
     position = pvlib.solarposition.get_solarposition(times, place.latitude, place.longitude)
     zenith, sun_azimuth = position.apparent_zenith.to_numpy(), position.azimuth.to_numpy()
-    total, days = 1000 * ghi.ravel().astype(float), times.dayofyear.to_numpy()
+    total, days = 1000 * ghi.ravel().astype(float), times.day_of_year.to_numpy()
     parts = pvlib.irradiance.erbs(total, zenith, days)
     beam, diffuse = parts["dni"], parts["dhi"]
     if sky:

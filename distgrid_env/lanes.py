@@ -1,7 +1,8 @@
 """A vector of eight floats as a numba type.
 
 numba's own vectoriser gives up on indexed loops, so the kernels state their vectors. LLVM maps them on to whatever
-registers the machine has. Lanes never mix, except in `any_of`, so no scenario's result depends on its neighbours.
+registers the machine has. Lanes never mix, except in `any_of` and `largest`, so no scenario's result depends on its
+neighbours.
 """
 
 import operator
@@ -118,7 +119,6 @@ lower_builtin(operator.invert, _VectorType)(lambda context, builder, signature, 
 
 spread = _unary(lambda b, x: x)
 sqrt = _unary(lambda b, x: _call(b, "sqrt", x))
-exp = _unary(lambda b, x: _call(b, "exp", x))
 absolute = _unary(lambda b, x: _call(b, "fabs", x))
 nearest = _unary(lambda b, x: _call(b, "rint", x))
 truncate = _unary(lambda b, x: _call(b, "trunc", x))
@@ -144,6 +144,16 @@ def any_of(typing_context: Any, mask: Any) -> Any:
     return types.boolean(mask), generate
 
 
+@intrinsic
+def largest(typing_context: Any, x: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [_DOUBLES])
+        reduce = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fmax.v{WIDTH}f64")
+        return builder.call(reduce, args)
+
+    return types.float64(LANES), generate
+
+
 def row_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.gep(builder.bitcast(data, _DOUBLES.as_pointer()), [args[1]])
@@ -166,6 +176,48 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(_widen(context, builder, args[2], value), address, align=8)
 
     return types.void(array, types.int64, value), generate
+
+
+def _part_of(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, str]:
+    """The address of eight entries of an array, which of them come before the end, and their type's name in LLVM."""
+    kind, places = signature.args[0].dtype, ir.VectorType(_INT64, WIDTH)
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    left = builder.insert_element(ir.Constant(places, ir.Undefined), builder.sub(args[2], args[1]), _INT32(0))
+    inside = builder.icmp_signed(
+        "<", places(list(range(WIDTH))), builder.shuffle_vector(left, left, indices(*[0] * WIDTH))
+    )
+    vector = ir.VectorType(context.get_data_type(kind), WIDTH)
+    name = f"v{WIDTH}{'f' if kind == types.float64 else 'i'}{kind.bitwidth}.p0"
+    return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer()), inside, name
+
+
+def _call_masked(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.{name}"), args)
+
+
+@intrinsic
+def load_part(typing_context: Any, array: Any, first: Any, end: Any) -> Any:
+    """Eight entries of a contiguous array of floats or integers, from the flat index `first`, with zeros from `end`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, inside, name = _part_of(context, builder, signature, args)
+        vector = ir.VectorType(context.get_data_type(array.dtype), WIDTH)
+        values = _call_masked(builder, f"load.{name}", vector, address, _INT32(4), inside, vector(None))
+        return values if array.dtype == types.float64 else builder.sitofp(values, _DOUBLES)
+
+    return LANES(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def store_part(typing_context: Any, array: Any, first: Any, end: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, inside, name = _part_of(context, builder, signature, args)
+        vector = ir.VectorType(context.get_data_type(array.dtype), WIDTH)
+        values = args[3] if array.dtype == types.float64 else builder.fptosi(args[3], vector)
+        _call_masked(builder, f"store.{name}", ir.VoidType(), values, address, _INT32(4), inside)
+
+    return types.void(array, types.int64, types.int64, LANES), generate
 
 
 def _column_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
