@@ -9,6 +9,7 @@ from distgrid_env.arrays import ComplexArray
 from distgrid_env.errors import FeederError
 from distgrid_env.feeder.model import GROUND
 from distgrid_env.feeder.opendss.controls import (
+    control_names,
     controls_by_target,
     give_up,
     modelled_share,
@@ -17,6 +18,7 @@ from distgrid_env.feeder.opendss.controls import (
 )
 from distgrid_env.feeder.opendss.engine import as_complex
 from distgrid_env.feeder.opendss.network import CircuitView, Element
+from distgrid_env.feeder.opendss.solving import set_enabled
 from distgrid_env.feeder.switchable import (
     Regulator,
     RegulatorControl,
@@ -24,6 +26,8 @@ from distgrid_env.feeder.switchable import (
     Reversal,
     as_metered,
 )
+
+_TURN = "1"  # the engine's code for the action that changes a regulator's mode
 
 
 def read_regulators(
@@ -122,7 +126,10 @@ def _regulator_control(view: CircuitView, name: str, element: Element, voltage: 
             setpoint("revvreg", "revband", "revr", "revx", "rev_z"),
             share * view.number("revthreshold"),
         )
-        reversal = Reversal(mode, backwards, threshold_kw, view.number("revdelay"), bool(backward_kw > threshold_kw))
+        active = bool(backward_kw > threshold_kw)
+        if view.element.Enabled and 0 < abs(backward_kw) <= threshold_kw:  # it keeps whichever mode it last took
+            active = _would_turn_with_no_threshold(view, name) != bool(backward_kw > 0)
+        reversal = Reversal(mode, backwards, threshold_kw, view.number("revdelay"), active)
     return RegulatorControl(
         enabled=view.element.Enabled,
         setpoint=setpoint("vreg", "band", "r", "x", "ldc_z"),
@@ -144,6 +151,23 @@ def _regulator_control(view: CircuitView, name: str, element: Element, voltage: 
         inverse_time=view.flag("inversetime"),
         reversal=reversal,
     )
+
+
+def _would_turn_with_no_threshold(view: CircuitView, name: str) -> bool:
+    """Whether a control's mode is against the flow. The engine shows that only by the actions that it queues."""
+    threshold, queue = view.element.Properties("revthreshold").Val, view.circuit.CtrlQueue
+    others = [other for other in control_names(view) if other != name]  # some act as they sample
+    set_enabled(view.dss, others, False)
+    view.circuit.SetActiveElement(name)
+    view.element.Properties("revthreshold").Val = "0"
+    queue.ClearQueue()
+    view.circuit.Solution.SampleControlDevices()
+    codes = [line.split(",")[3].strip() for line in queue.Queue[1:]]
+    queue.ClearQueue()
+    set_enabled(view.dss, others, True)
+    view.circuit.SetActiveElement(name)
+    view.element.Properties("revthreshold").Val = threshold
+    return _TURN in codes
 
 
 def _bus_nodes(view: CircuitView, connection: str, defaults: tuple[int, ...]) -> list[int]:

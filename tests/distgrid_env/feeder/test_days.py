@@ -77,9 +77,23 @@ def test_pv_that_no_group_takes_follows_its_shape_and_its_settings(reactive, tmp
     assert_same_day(write(tmp_path, f"edit pvsystem.farm {reactive}"), tmp_path, inverters=AT_THE_TOWN)
 
 
-def test_a_regulator_that_opendss_reverses_before_the_curves_settle_is_named(tmp_path):
-    _, warned = case_on(write(tmp_path, "", RandomFeeder(2853).text), tmp_path)
-    assert "where OpenDSS may do so before: reg3." in warned
+def test_a_regulator_that_opendss_reverses_before_the_curves_settle_starts_reversed_and_is_named(tmp_path):
+    master = write(tmp_path, "", RandomFeeder(2853).text)
+    assert_same_day(master, tmp_path)
+    assert "where OpenDSS may do so before: reg3." in case_on(master, tmp_path)[1]
+
+
+@pytest.mark.parametrize("mode", ["reversible=yes", "reversible=yes revneutral=yes", "cogen=yes"])
+@pytest.mark.parametrize("last_kw", [-50, 50])
+@pytest.mark.parametrize("first_kw", [-500, 500])
+def test_within_its_threshold_a_regulator_keeps_the_mode_that_the_file_left_it_in(mode, first_kw, last_kw, tmp_path):
+    model = f"""new circuit.c basekv=12.47
+        new transformer.reg buses=(sourcebus b) kvs=(12.47 12.47) kvas=(5000 5000) xhl=0.1
+        new regcontrol.reg transformer=reg winding=2 ptratio=60 vreg=123 revvreg=120 revthreshold=100 {mode}
+        new load.l bus1=b kv=12.47 kvar=0 kw={first_kw}
+        solve
+        edit load.l kw={last_kw} kvar=0"""
+    assert load_quietly(write(tmp_path, "", model)).regulators[0].control.reversal.active == (first_kw < 0)
 
 
 def disagreements(seeds, folder):
