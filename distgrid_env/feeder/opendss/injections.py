@@ -133,6 +133,8 @@ def _generator_law(view: CircuitView, name: str, delta: bool) -> laws.VoltageLaw
         raise FeederError(f"{name} cannot be modelled as grid-forming. Set controlmode=gfl, or use a Vsource.")
     if model == (3 if inverter else 6):
         raise FeederError(f"{name} cannot be modelled: model {model} is a user-written model. Use model 1.")
+    if model not in ((1, 2) if inverter else range(1, 8)):
+        raise FeederError(f"{name} has model {model}, which OpenDSS does not define for it. Use model 1.")
     if inverter and model == 1 and view.flag("limitcurrent"):
         # OpenDSS limits a single-phase delta inverter as if it were one leg of three.
         return laws.current_limited_law(min_pu * (math.sqrt(3) if delta and phases == 1 else 1))

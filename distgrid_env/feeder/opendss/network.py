@@ -96,9 +96,12 @@ def read_passive(view: CircuitView) -> list[Element]:
     for kind in UNSUPPORTED:
         for name in view.each(kind):
             raise FeederError(f"{kind}.{name} cannot be modelled. Disable it, or replace it by a load or a generator.")
-    return [
+    elements = [
         view.read_element(kind, name) for kind in PASSIVE for name in view.each(kind) if not name.startswith(TIE_PREFIX)
     ]
+    for element in (element for element in elements if not np.isfinite(element.admittance).all()):
+        raise FeederError(f"{element.kind}.{element.name} has no finite admittance. Check its impedance and ratings.")
+    return elements
 
 
 def read_sources(
@@ -140,6 +143,8 @@ def read_transformers(view: CircuitView, elements: Sequence[Element]) -> Transfo
         kvas, kvs = (map(float, view.words(name)) for name in ("kvas", "kvs"))
         first, taken = len(rows), []
         for winding, (nodes, kva, kv) in enumerate(zip(unit.nodes, kvas, kvs, strict=False)):
+            if not (kva > 0 and kv > 0):
+                raise FeederError(f"{unit.kind}.{unit.name} needs a positive kV and kVA on winding {winding + 1}.")
             rating_a = kva / kv if unit.phases == 1 else kva * 3**0.5 / (unit.phases * kv)
             # One leg of a centre-tapped winding starts on ground, and is read at its other end.
             phases = [int(nodes[0] == GROUND)] if unit.phases == 1 else range(unit.phases)
