@@ -26,7 +26,7 @@ from distgrid_env.files import write_csv, write_text
 
 PAGE = Path(__file__).parents[1] / "docs" / "tasks.md"
 SEEDS = (0, 1, 2)
-TRAINING_STEPS = {"ppo": 150_000, "sac": 30_000}
+TRAINING_STEPS = {"ppo": 500_000, "sac": 60_000}
 MPC = {"mpc-myopic": {"horizon_steps": 1}, "mpc": {}, "mpc-perfect": {"forecast": "perfect"}}
 CONTROLLERS = {
     "Vars13-v0": ("none", "ieee1547", "voltvar", "oracle"),

@@ -25,6 +25,8 @@ from distgrid_env.sensing.outlook import outlook_of
 from policies.base import Policy
 from policies.opf.planner import Planner
 
+_SUN_ALLOWED_FOR = 1.3  # times its forecast, since a battery that is full too soon costs more than one that never fills
+
 
 class MpcPolicy(Policy):
     """It knows the feeder, the devices' state and the present load and sun exactly, whatever the case's observations.
@@ -104,6 +106,8 @@ class MpcPolicy(Policy):
         load, sun = np.divide(totals_kw, means_kw, out=np.ones_like(totals_kw), where=means_kw > 1e-9).clip(0, 4)[
             ..., None
         ]
+        if case.devices.batteries.names:
+            sun = sun * _SUN_ALLOWED_FOR
         load_kw, load_kvar = np.hsplit(load * forecast_of(case).mean[season, step[1:]], 2)
         available_kw = np.minimum(sun * outlook.available_kw[season, step[1:]], case.inverters.kw)
         later = {"load_kw": load_kw, "load_kvar": load_kvar, "available_kw": available_kw}

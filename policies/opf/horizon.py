@@ -25,7 +25,7 @@ _SOLVER = {
 class HorizonProgram:
     """With x the plan, d = x - the plan that was linearised around, and t running over the steps:
 
-        minimise    sum of  gradient[t] d[t] + |root' d[t]|^2 / 2 + wear |x[t] - x[t-1]| + price slack[t]
+        minimise    sum of  gradient[t] d[t] + |root' d[t]|^2 / 2 + wear |x[t] - x[t-1]| + price[t] slack[t]
                     less the worth of the charge that is left
         subject to  excess[t] + slopes[t] d[t] + MARGIN <= slack[t],   slack[t] >= 0
                     each variable within its range, and each battery's charge within its capacity
@@ -33,7 +33,7 @@ class HorizonProgram:
     It is compiled once. Of each family of bounds that move alike, only the one that is furthest out is in it.
     """
 
-    def __init__(self, space: PlanSpace, steps: int, root: FloatArray, families: IntArray, price: float) -> None:
+    def __init__(self, space: PlanSpace, steps: int, root: FloatArray, families: IntArray, price: FloatArray) -> None:
         self._members = [np.flatnonzero(families == label) for label in np.unique(families)]
         shape, rows, prices = (steps, space.size), len(self._members), space.prices
         self._is_whole = np.isin(np.arange(space.size), space.whole)
@@ -43,7 +43,7 @@ class HorizonProgram:
         self._slopes = [cp.Parameter((rows, space.size)) for _ in range(steps)]
         self._room, self._held = cp.Parameter((steps, rows)), cp.Parameter(space.size)
         self._curvature = root @ root.T + _STEADINESS * np.eye(space.size)
-        cost = cp.sum(cp.multiply(self._gradient, x)) + price * cp.sum(slack)
+        cost = cp.sum(cp.multiply(self._gradient, x)) + price @ slack
         cost += sum(cp.quad_form(x[t], self._curvature / 2, assume_PSD=True) for t in range(steps))
         limits = [x >= self._lowest, x <= self._highest]
         limits += [self._slopes[t] @ x[t] <= self._room[t] + slack[t] for t in range(steps)]

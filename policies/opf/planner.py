@@ -16,6 +16,7 @@ _GAIN_WORTH_A_PASS = 0.2  # in units of reward, where a typical step costs 1
 _ROWS, _FEWEST_FAMILIES = 80, 12  # of limits in the program, and in each of its steps
 _WEAR_FACTOR, _LATER_MARGIN = 2.0, 0.7  # the second in scales of the limits
 _EXCESS_PRICE = 3.0  # for each scale, in penalties for a violation
+_LATER_WEIGHT = 0.8  # of an excess, for each step ahead, where batteries may run out
 
 
 class Planner:
@@ -29,13 +30,15 @@ class Planner:
         space.prices = space.prices._replace(switch=space.prices.switch * (_WEAR_FACTOR if wary else 1))
         self._violation = space.prices.violation or VIOLATION_PENALTY
         self._price = _EXCESS_PRICE * self._violation
+        # A battery that cannot mend every step would otherwise spread the excess evenly, and break the limit in all.
+        self._prices = self._price * (_LATER_WEIGHT if case.devices.batteries.names else 1.0) ** np.arange(steps)
         samples, state = case.conditions("train", samples=64), case.devices.initial_state(1)
         solved = case.solve(samples).converged
         typical = samples[np.argsort(np.where(solved, samples.available_kw.sum(axis=1), -np.inf))[-1:]]  # the sunniest
         slopes = space.linearised(typical, state, space.holding(state)[None])[0].slopes[0]
         families = families_of(slopes, max(_FEWEST_FAMILIES, _ROWS // steps))
         self._root = space.curvature_root(typical, state)
-        self._program = HorizonProgram(space, steps, self._root, families, self._price)
+        self._program = HorizonProgram(space, steps, self._root, families, self._prices)
 
     def plan(self, ahead: Conditions, state: State, last_plan: FloatArray | None) -> tuple[FloatArray, bool]:
         """The best plan met, and whether its first step keeps the limits. `state` is that of one copy."""
@@ -88,7 +91,7 @@ class Planner:
         """The plan's whole cost by its AC power flows, the plan, and whether its first step keeps the limits."""
         space, prices = self.space, self.space.prices
         beyond = np.maximum((excess + self._later_margins[: len(plan)]).max(axis=1), 0.0)
-        total = np.nan_to_num(cost + self._price * beyond, nan=prices.failure + 100 * self._price).sum()
+        total = np.nan_to_num(cost + self._prices[: len(plan)] * beyond, nan=prices.failure + 100 * self._price).sum()
         total += prices.switch * np.abs(np.diff(plan, axis=0, prepend=space.holding(state)[None])[:, space.whole]).sum()
         gained_kwh = space.within_charge(plan, state)[1] - space.case.devices.batteries.initial["stored_kwh"].sum()
         kept = bool(beyond[0] == 0)
