@@ -22,18 +22,18 @@ def case_text(master, step_minutes=15):
 
 
 def _bench(checkout, case):
-    """The seconds on the wall, and the results."""
+    """The seconds on the wall and on the processors, and the results."""
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     environment["PYTHONPATH"] = os.pathsep.join([str(checkout), *filter(None, [os.environ.get("PYTHONPATH")])])
     with tempfile.TemporaryDirectory() as folder:
         words = ["-m", "distgrid_bench", "bench", case, "--methods", "none,ieee1547,voltvar", "--out", f"{folder}/out"]
-        start = time.perf_counter()
+        start, used = time.perf_counter(), sum(os.times()[2:4])
         done = subprocess.run(
             [sys.executable, *words], cwd=checkout, env=environment, capture_output=True, text=True, check=False
         )
         if done.returncode:
             raise SystemExit(f"bench failed in {checkout}: {done.stderr}")
-        return time.perf_counter() - start, pd.read_csv(f"{folder}/out/results.csv")
+        return time.perf_counter() - start, sum(os.times()[2:4]) - used, pd.read_csv(f"{folder}/out/results.csv")
 
 
 def bench_beside(release, name, master, step_minutes):
@@ -43,7 +43,7 @@ def bench_beside(release, name, master, step_minutes):
         case.write_text(case_text(master, step_minutes), encoding="utf-8")
         for checkout in (HERE, release):
             _bench(checkout, small)  # so that neither compiles in the race
-        (ours_s, ours), (theirs_s, theirs) = (_bench(checkout, case) for checkout in (HERE, release))
+        (ours_s, *ours), (theirs_s, *theirs) = (_bench(checkout, case) for checkout in (HERE, release))
     row(
         f"`bench` of three methods, {name}, {step_minutes} minutes",
         "the earlier commit",
@@ -51,10 +51,10 @@ def bench_beside(release, name, master, step_minutes):
         1e6 * theirs_s,
         floor=4,
     )
-    for label, results in (("ours", ours), ("the earlier commit", theirs)):
+    for label, (used_s, results) in (("ours", ours), ("the earlier commit", theirs)):
         tested = results[results["split"] == "test"]
         rates = zip(tested["method"], tested["status"], tested["voltage_violation"], strict=True)
         print(
-            f"  {label}, on the test days:",
+            f"  {label}, in {used_s:.0f} processor seconds, on the test days:",
             ", ".join(f"{method} {status} {rate:.5f}" for method, status, rate in rates),
         )

@@ -23,6 +23,8 @@ Where the time goes:
   step with a dozen rounds of them takes about twice the iterations of one with frozen taps.
 - Sixteen rows to a vector in place of eight were up to a fifth quicker on small feeders, and a tenth on large ones.
   They would slow single steps, or double the time to compile.
+- A row starts from a guess that follows its net load. Starting from the last step's solution saved only a twentieth
+  more of the iterations on IEEE 123 and a thirteenth on IEEE 8500, and would carry every voltage from step to step.
 - `python benchmarks/machine_limits.py` compares the power flow with the machine's peak arithmetic and its speed of
   writing memory.
 """
