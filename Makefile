@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo docs test test-slow
+.PHONY: demo docs lint test test-quick test-slow
 
 demo: $(VENV)/.installed
 	$(BIN)/distgrid bench street --methods none,power-factor,grid-code,ccopf-quantile,voltvar-watt --certify --out results/street
@@ -11,15 +11,19 @@ docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build
 
 test: $(VENV)/.installed-dev
+	$(MAKE) -j2 test-quick lint docs
+
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/mkdocs build
-	$(BIN)/pytest -n auto --maxprocesses 4
+
+test-quick: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow -n auto --maxprocesses 4 --dist worksteal
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -29,5 +33,5 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install --no-compile -c constraints.txt -e ".[dev]"
 	touch $@ $(VENV)/.installed
