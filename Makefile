@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# The libraries are compiled on first use, and the tests start many processes.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo docs lint test test-quick test-slow
 
 demo: $(VENV)/.installed
