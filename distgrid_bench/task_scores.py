@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from distgrid_bench.trial import Trial
+from distgrid_bench.wording import percent, with_margin
 from distgrid_env import Case, Statistics, load_case
 from distgrid_env.case.loading import task_named
 from distgrid_env.evaluation.bound import paired_interval
@@ -64,6 +65,17 @@ def standings(task: str, trials: Sequence[Trial] = (), file: Path = FILE) -> pd.
     for row in rows:
         row |= dict(zip(DIFFERENCE, paired_interval(row.pop("unit_rewards"), baseline), strict=True))
     return pd.DataFrame(rows).sort_values("reward", ascending=False, ignore_index=True)
+
+
+def standings_in_words(case: Case, trials: Sequence[Trial]) -> list[tuple[str, ...]]:
+    """Each one's name, source, verdict, voltage rate, reward and gain. There are none unless the case is a task."""
+    rows: list[tuple[str, ...]] = []
+    for row in standings(task, trials).to_dict("records") if (task := task_of(case)) else ():
+        gain = "" if row["method"] == BASELINE else " ± ".join(with_margin(tuple(row[key] for key in DIFFERENCE)))
+        source = "stored" if row["status"] == "stored" else "this run"
+        rate, reward = percent(row["voltage_violation"]), f"{row['reward']:.1f}"
+        rows.append((row["method"], source, row["verdict"], rate, reward, gain))
+    return rows
 
 
 def _of_seeds(name: str, seeds: pd.DataFrame) -> dict[str, Any]:

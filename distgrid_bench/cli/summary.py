@@ -5,9 +5,9 @@ import pandas as pd
 from distgrid_bench.cli.terminal import console, print_table, say, say_wrapped
 from distgrid_bench.comparison import Comparison
 from distgrid_bench.findings import Findings
-from distgrid_bench.task_scores import BASELINE, DIFFERENCE, standings, task_of
+from distgrid_bench.task_scores import BASELINE, standings_in_words
 from distgrid_bench.trial import Trial
-from distgrid_bench.wording import UNKNOWN, number, per_unit, percent, round_percent, with_margin
+from distgrid_bench.wording import UNKNOWN, number, per_unit, percent, round_percent
 from distgrid_env import Statistics
 
 _MOST_ROWS = 30
@@ -80,17 +80,10 @@ def _legend(findings: Findings) -> str:
 
 def print_standings(comparison: Comparison) -> None:
     """On a task: this run's controllers among the stored reference scores."""
-    if not (task := task_of(comparison.case)) or comparison.split != "test":
+    if comparison.split != "test" or not (rows := standings_in_words(comparison.case, comparison.trials)):
         return
-    rows = []
-    for row in standings(task, comparison.trials).to_dict("records"):
-        gain = "" if row["method"] == BASELINE else " ± ".join(with_margin(tuple(row[key] for key in DIFFERENCE)))
-        source = "stored" if row["status"] == "stored" else "this run"
-        rows.append(
-            (row["method"], source, row["verdict"], percent(row["voltage_violation"]), f"{row['reward']:.1f}", gain)
-        )
     say()
-    say_wrapped(f"Beside the reference scores of {task}", style="bold")
+    say_wrapped(f"Beside the reference scores of {comparison.case.name}", style="bold")
     print_table(
         ("controller", "from", "verdict", "voltage\nrate", "reward\na day", f"over\n{BASELINE}"), rows, left=(0, 1, 2)
     )

@@ -8,6 +8,7 @@ from distgrid_bench.findings import Findings
 from distgrid_bench.report import charts, details
 from distgrid_bench.report.html import inline, render, versions
 from distgrid_bench.report.pictures import pictures_of
+from distgrid_bench.task_scores import standings_in_words
 from distgrid_bench.wording import SPLIT_WORDS
 from distgrid_env.plots.runs import VoltageScale
 from distgrid_env.scenarios.settings import clock_of
@@ -30,6 +31,7 @@ def render_report(comparison: Comparison, *, command: str) -> str:
         scale=VoltageScale.of(case),
         nodes_named=len(case.feeder.customers.names) <= charts.MOST_NAMED_NODES,
         switching=any(findings.stats(trial).switches for trial in findings.ran),
+        standings=standings_in_words(case, comparison.trials) if comparison.split == "test" else [],
         details=details,
         service=service,
         command=command,

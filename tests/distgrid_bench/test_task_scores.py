@@ -24,9 +24,12 @@ def test_planning_beats_every_stored_controller_that_does_not_plan(task):
     assert all(paired_interval(planned, rival)[1] > 0 for rival in rivals["unit_rewards"])
 
 
-def test_the_bench_puts_an_agent_beside_the_stored_scores():
+def test_the_bench_puts_an_agent_beside_the_stored_scores(tmp_path):
     mine = dg.Agent(lambda observations: np.tile(np.repeat([-0.3, 0.0], 55), (len(observations), 1)), batched=True)
-    rows = bench("distgrid_env/Street-v0", policies={"mine": mine}).query("split == 'test'").set_index("method")
+    table = bench("distgrid_env/Street-v0", policies={"mine": mine}, out=tmp_path)
+    rows, page = table.query("split == 'test'").set_index("method"), (tmp_path / "report.html").read_text("utf-8")
+    assert 'ieee1547</th><td class="text">stored' in page
+    assert 'mine</th><td class="text">this run' in page
     assert rows["status"][["none", "mine", "ieee1547"]].tolist() == ["ok", "ok", "stored"]
     assert rows["reward_difference"].to_numpy() == pytest.approx(rows["reward"] - rows["reward"]["none"], abs=1e-3)
     assert rows["reward_difference_low"]["mine"] < rows["reward_difference"]["mine"]
