@@ -12,6 +12,7 @@ from distgrid_env.plots.runs import Run, Sheets
 from distgrid_env.plots.style import GREY, INK, broken_line, legend_below, plain, titled
 
 _BAND_COLOURS = ("#a9cce3", "#0072b2", "#f0a33c", "#d55e00", "#7a1f00")
+WEAK_SPOT = "weak spot (worst phase)"
 _MOST_WEAK_SPOTS = 3
 _SPOTS_APART = 0.2  # of the map's longer side, as are the next two
 _LABEL_REACH = np.array([0.17, 0.04])
@@ -102,24 +103,28 @@ def weak_spots(xy: FloatArray, rates: FloatArray, loaded: BoolArray, budget: flo
 def _mark_weak_spots(panel: Axes, run: Run, xy: FloatArray, rates: FloatArray, loaded: BoolArray) -> None:
     spots = weak_spots(xy, rates, loaded, run.case.budgets.voltage)
     if spots:
-        panel.plot(*xy[spots].T, "o", color=INK, markerfacecolor="none", markersize=14, label="weak spot", zorder=6)
+        panel.plot(*xy[spots].T, "o", color=INK, markerfacecolor="none", markersize=14, label=WEAK_SPOT, zorder=6)
     side = np.ptp(xy, axis=0).max() or 1.0
-    middle, labels = (xy.min(axis=0) + xy.max(axis=0)) / 2, np.empty((0, 2))
+    middle, (labels, leaders) = (xy.min(axis=0) + xy.max(axis=0)) / 2, np.empty((2, 0, 2))
+    room = np.array([max(0.45 * side, 0.6 * np.ptp(xy[:, 1])), 0.53 * side])  # a panel is wider than it is tall
+
+    def under_label(places: FloatArray, points: FloatArray, reach: FloatArray | float = 1.0) -> IntArray:
+        """For each place, how many of the points a label there would cover."""
+        return (np.abs(places[..., None, :] - points) < side * _LABEL_REACH * reach).all(axis=-1).sum(axis=-1)
+
     for bus in spots:
-        # The label goes where it covers the fewest buses, clear of the others and inside the map.
+        # The label goes where it covers the fewest buses, clear of the others and their lines, and inside the map.
         choices = xy[bus] + side * _LABEL_OFFSETS
-        covered, clashes = (
-            (np.abs(choices[:, None] - others) < side * _LABEL_REACH * reach).all(axis=2).sum(axis=1)
-            for others, reach in ((xy, 1), (np.vstack([labels, xy[spots]]), np.array([1.7, 1.2])))
-        )
-        crossed = (np.abs((choices[:, None] + xy[bus]) / 2 - labels) < side * _LABEL_REACH).all(axis=2).sum(axis=1)
-        outside = (np.abs(choices - middle) > side * np.array([0.45, 0.53])).any(axis=1)
-        place = choices[np.argmin(covered + len(xy) * (clashes + crossed + 2 * outside))]
-        labels = np.vstack([labels, place])
+        paths = np.linspace(np.broadcast_to(xy[bus], choices.shape), choices, 12, axis=1)
+        clashes = under_label(choices, np.vstack([labels, xy[spots]]), np.array([1.7, 1.2]))
+        crossed = under_label(paths, labels).any(axis=1) | (under_label(choices, leaders) > 0)
+        outside = (np.abs(choices - middle) > room).any(axis=1)
+        best = np.argmin(under_label(choices, xy) + len(xy) * (clashes + crossed + 2 * outside))
+        labels, leaders = np.vstack([labels, choices[best]]), np.vstack([leaders, paths[best]])
         panel.annotate(
             f"bus {plain(run.case.feeder.bus_names[bus])}: {rates[bus]:.1%}",
             xy[bus],
-            xytext=place,
+            xytext=choices[best],
             ha="center",
             va="center",
             size=8.5,

@@ -11,6 +11,7 @@ from matplotlib.colors import to_hex
 
 import distgrid_env as dg
 import training
+from distgrid_env.plots.maps import WEAK_SPOT
 from distgrid_env.plots.runs import VoltageScale
 from tests.cases import tiny_case
 
@@ -52,7 +53,7 @@ def test_the_map_colours_each_home_by_its_rate_and_names_the_worst_bus():
     (panel,) = stats.plot("map").axes
     feeder, colours = stats.case.feeder, {}
     for line in panel.lines:
-        if line.get_marker() == "o" and line.get_label() != "weak spot":
+        if line.get_marker() == "o" and line.get_label() != WEAK_SPOT:
             colours |= dict.fromkeys(map(tuple, line.get_xydata()), to_hex(line.get_color()))
     places = feeder.bus_xy[feeder.node_bus[feeder.loads.ports.nodes[:, 0]]]
     blue = np.array([colours[tuple(place)] in ("#a9cce3", "#0072b2") for place in places])
