@@ -322,8 +322,8 @@ def all_rows(arguments):
     rows |= {f"own-controls-{short(name)}": partial(own_controls, name) for name in OWN_CONTROL_FLOORS}
     rows |= {"threads": threads, "tap-moves": tap_moves, "start-up": start_up}
     for name in ("EPRI J1", "IEEE 8500") if arguments.release and REFERENCE else ():
-        release = arguments.release.absolute()
-        rows[f"release-{short(name)}"] = partial(bench_beside, release, name, master_of(name), arguments.step_minutes)
+        given = arguments.release.absolute(), name, master_of(name), arguments.step_minutes, arguments.patience
+        rows[f"release-{short(name)}"] = partial(bench_beside, *given)
     return rows
 
 
@@ -334,6 +334,7 @@ def main():
     parser.add_argument("--tensorpowerflow", type=Path, metavar="FOLDER", help="of `pip install --no-deps --target`")
     parser.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout of an earlier commit; slow")
     parser.add_argument("--step-minutes", type=int, default=15, help="of the rows of --release")
+    parser.add_argument("--patience", type=float, help="stop the earlier commit after so many times our time")
     arguments = parser.parse_args()
     rows = all_rows(arguments)
     chosen = [name for name in rows if not arguments.words or any(word in name for word in arguments.words)]
