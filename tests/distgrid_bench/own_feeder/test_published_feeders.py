@@ -59,7 +59,7 @@ def test_the_year_of_ausgrid_goes_from_init_to_a_report(tmp_path, reference_data
     assert "--load-unit kW" in distgrid(*words).err
     succeed(*words, "--load-unit", "kW", "--pv-unit", "kW")
     results, report = bench(case, tmp_path / "results")
-    assert results.loc["none", "days"] == 81
+    assert results.loc["none", "days"] == 37  # the tenth that init keeps for testing
     assert "366 days from 2011-07-01 to 2012-06-30" in report
 
 
