@@ -13,6 +13,7 @@ from pathlib import Path
 _FATAL = [
     getattr(signal, name) for name in ("SIGSEGV", "SIGBUS", "SIGABRT", "SIGFPE", "SIGILL") if hasattr(signal, name)
 ]
+_TIDYING_S = 2
 _exit_codes: list[int] = []
 
 
@@ -35,8 +36,15 @@ def watching(place: Callable[[], str], scratch: Path) -> Iterator[None]:
 
     # Python's own handlers run only once the native call has returned, which it never does.
     @ctypes.CFUNCTYPE(None, ctypes.c_int)
+    def leave(number: int) -> None:
+        os._exit(_exit_codes[-1])
+
+    @ctypes.CFUNCTYPE(None, ctypes.c_int)
     def report(number: int) -> None:
         try:
+            if sys.platform != "win32":  # a crash inside malloc keeps its lock, and tidying up would wait for ever
+                install(signal.SIGALRM, leave_address)
+                signal.alarm(_TIDYING_S)
             cause = (
                 "OpenDSS crashed here. Look for a value that is missing or out of range, or run the file in OpenDSS."
             )
@@ -47,6 +55,7 @@ def watching(place: Callable[[], str], scratch: Path) -> Iterator[None]:
 
     install = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).signal
     install.argtypes, install.restype = (ctypes.c_int, ctypes.c_void_p), ctypes.c_void_p
+    leave_address = ctypes.cast(leave, ctypes.c_void_p)
     with ExitStack() as stack:
         for number in _FATAL:
             stack.callback(install, number, install(number, ctypes.cast(report, ctypes.c_void_p)))

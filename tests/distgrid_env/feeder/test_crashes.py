@@ -1,0 +1,19 @@
+import subprocess
+import sys
+
+import pytest
+
+STUCK = """
+import ctypes, os, shutil
+from distgrid_env.feeder.opendss.crashes import crashes_reported, watching
+shutil.rmtree = lambda *_, **__: ctypes.CDLL(None).sleep(60)  # as it waits for a lock that the crash holds
+with crashes_reported(7), watching(lambda: "master.dss, line 3: ", "scratch"):
+    ctypes.CDLL(None).abort()
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no alarm")
+def test_a_crash_ends_the_program_even_if_tidying_up_hangs():
+    done = subprocess.run([sys.executable, "-c", STUCK], capture_output=True, text=True, check=False, timeout=40)
+    assert done.returncode == 7
+    assert "Error: master.dss, line 3: OpenDSS crashed here." in done.stderr
