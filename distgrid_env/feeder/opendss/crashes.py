@@ -13,7 +13,7 @@ from pathlib import Path
 _FATAL = [
     getattr(signal, name) for name in ("SIGSEGV", "SIGBUS", "SIGABRT", "SIGFPE", "SIGILL") if hasattr(signal, name)
 ]
-_TIDYING_S = 2
+_TIDY = "import shutil, sys; shutil.rmtree(sys.argv[1], ignore_errors=True); sys.exit(int(sys.argv[2]))"
 _exit_codes: list[int] = []
 
 
@@ -34,28 +34,24 @@ def watching(place: Callable[[], str], scratch: Path) -> Iterator[None]:
         yield
         return
 
-    # Python's own handlers run only once the native call has returned, which it never does.
-    @ctypes.CFUNCTYPE(None, ctypes.c_int)
-    def leave(number: int) -> None:
-        os._exit(_exit_codes[-1])
+    tidying = [sys.executable, "-I", "-c", _TIDY, str(scratch), str(_exit_codes[-1])]
 
+    # Python's own handlers run only once the native call has returned, which it never does.
     @ctypes.CFUNCTYPE(None, ctypes.c_int)
     def report(number: int) -> None:
         try:
-            if sys.platform != "win32":  # a crash inside malloc keeps its lock, and tidying up would wait for ever
-                install(signal.SIGALRM, leave_address)
-                signal.alarm(_TIDYING_S)
             cause = (
                 "OpenDSS crashed here. Look for a value that is missing or out of range, or run the file in OpenDSS."
             )
             os.write(2, f"\nError: {place()}{cause}\n".encode(errors="backslashreplace"))
+            if sys.platform != "win32":  # the heap may be corrupt, or locked for good, so a new program tidies up
+                os.execv(sys.executable, tidying)
             shutil.rmtree(scratch, ignore_errors=True)
         finally:
             os._exit(_exit_codes[-1])
 
     install = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).signal
     install.argtypes, install.restype = (ctypes.c_int, ctypes.c_void_p), ctypes.c_void_p
-    leave_address = ctypes.cast(leave, ctypes.c_void_p)
     with ExitStack() as stack:
         for number in _FATAL:
             stack.callback(install, number, install(number, ctypes.cast(report, ctypes.c_void_p)))
