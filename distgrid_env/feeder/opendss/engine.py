@@ -169,8 +169,9 @@ def _reset(context: Any) -> None:
     context.ClearAll()
     context.Text.Commands(
         [
+            "set defaultbasefrequency=60",  # first, since no source can be built at a frequency such as NaN
             "new circuit.blank",
-            "set defaultbasefrequency=60 earthmodel=deri",
+            "set earthmodel=deri",
             "new wiredata.blank gmr=0.01 radius=0.01 rac=1",
             "new linegeometry.blank nconds=1 nphases=1 cond=1 wire=blank x=0 h=10",
             "new line.blank bus1=sourcebus.1 bus2=end.1 geometry=blank",

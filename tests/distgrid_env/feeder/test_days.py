@@ -184,6 +184,12 @@ def test_a_frequency_that_is_set_late_holds_throughout(option, tmp_path):
     np.testing.assert_allclose(dg.solve_power_flow(feeder).voltage_v[0], OpenDSS(early).voltages(feeder.node_names))
 
 
+def test_an_impossible_frequency_does_not_reach_the_next_feeder(tmp_path):
+    with pytest.raises(dg.FeederError):
+        dg.load_feeder(write(tmp_path, "new circuit.c", "set defaultbasefrequency=nan"))
+    assert dg.load_feeder("ieee13").frequency_hz == 60
+
+
 def test_a_source_of_another_frequency_is_named_as_the_cause(tiny):
     with pytest.raises(dg.FeederError, match="solved at 60 Hz, and no source has that frequency"):
         dg.load_feeder(tiny("edit vsource.source frequency=50"))
