@@ -20,7 +20,6 @@ from distgrid_env.feeder.opendss.script import Script, engine_message
 from distgrid_env.feeder.opendss.solving import (
     build_matrices,
     check_circuit,
-    each_element,
     settle_load_neutrals,
     solvable,
     solve_snapshot,
@@ -131,7 +130,7 @@ def compiled(master: Path, *, untouched: bool = False) -> Iterator[tuple[Any, Sc
 def _frequency_without_a_source(context: Any) -> float | None:
     """The frequency of the solution if every source has another, and so gives no voltage."""
     circuit = context.ActiveCircuit
-    own = [float(circuit.ActiveCktElement.Properties("frequency").Val) for _ in each_element(context, "vsource")]
+    own = [source.Frequency for source in circuit.Vsources]
     return circuit.Solution.Frequency if own and circuit.Solution.Frequency not in own else None
 
 
