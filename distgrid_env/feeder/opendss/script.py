@@ -15,7 +15,7 @@ from typing import Any
 from distgrid_env.errors import FeederError, suggest
 from distgrid_env.feeder.opendss import commands
 from distgrid_env.feeder.opendss.folders import find_file, read_script
-from distgrid_env.feeder.opendss.size import check_node_count, nodes_named
+from distgrid_env.feeder.opendss.size import check_conductors, check_node_count, nodes_named
 from distgrid_env.feeder.opendss.solving import solvable, solve_snapshot
 from distgrid_env.files import find_path
 
@@ -159,6 +159,7 @@ class Script:
         if not line or kind not in commands.PLAIN_CLASSES or "@" in line or _FILE_ARRAY.search(line):
             kept = self._safe_properties(kind, target, list(parameters))
             line = f"{command} {'' if command == 'more' else quoted(target)} {_joined(kept)}"
+        check_conductors(line)
         if command == "new" and kind != "circuit":
             self._define(target, line)
         else:

@@ -1,4 +1,4 @@
-"""The limit on a feeder's size."""
+"""The limits on a feeder's size."""
 
 import re
 from collections.abc import Iterable
@@ -6,8 +6,10 @@ from collections.abc import Iterable
 from distgrid_env.errors import FeederError
 
 MAX_NODES = 200_000
+MAX_CONDUCTORS = 1000
 
 _CONNECTION = re.compile(r"\bbus[12]?\s*=\s*[\"']?([\w-]+)((?:\.\d+)*)")
+_COUNT = re.compile(r"""\b(n?phases|nconds|windings)\s*=\s*["'(]?(\d+)""", re.IGNORECASE)
 _THREE_PHASE = re.compile(r"new\W+line\.(?:.*\bphases\s*=\s*3|(?!.*(?:phases|linecode|geometry|spacing|like)))")
 
 
@@ -16,6 +18,13 @@ def check_node_count(count: int) -> None:
         raise FeederError(
             f"The feeder has {count:,} nodes or more, and the limit is {MAX_NODES:,}. Study a part of it."
         )
+
+
+def check_conductors(line: str) -> None:
+    """The engine sizes its matrices with no check, and writes beyond them once the size overflows."""
+    for name, count in _COUNT.findall(line.partition("!")[0].partition("//")[0]):
+        if float(count) > MAX_CONDUCTORS:
+            raise FeederError(f"{name}={count} is more than an element can have. Correct the number.")
 
 
 def nodes_named(lines: Iterable[str]) -> set[tuple[str, str]]:

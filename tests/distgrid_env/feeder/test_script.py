@@ -179,6 +179,16 @@ def test_a_huge_file_is_refused_before_its_first_line_runs(tmp_path):
         load_feeder(master)
 
 
+@pytest.mark.parametrize(
+    "line",
+    ["new linecode.c nphases=99999", "new line.l bus1=a bus2=b\n~ Phases = 99999", "new linegeometry.g nconds=70000"],
+)
+def test_an_absurd_number_of_conductors_never_reaches_the_engine(line, tiny):
+    with pytest.raises(FeederError, match=r"line \d+: \w+=\d{5} is more than an element can have"):
+        load_feeder(tiny(line))
+    load_feeder(tiny("new linecode.c nphases=3 ! not phases=99999"))
+
+
 def test_one_files_settings_do_not_reach_the_next(tiny):
     before = load_feeder(NETWORKS / "lines.dss")
     load_feeder(tiny("set earthmodel=carson longlinecorrection=yes loadmult=0.5 allowduplicates=yes"))
