@@ -1,12 +1,14 @@
 """Find and decode the files that a script names, as the Windows machine that wrote it would."""
 
 import codecs
+import re
 from pathlib import Path, PureWindowsPath
 
 from distgrid_env.errors import FeederError, suggest
 from distgrid_env.files import find_path, folder_entries
 
 _MARKS = ((codecs.BOM_UTF8, "utf-8-sig"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_NO_NUMBER = re.compile(r'[\s,;"]*|sep=.', re.IGNORECASE)  # a spreadsheet's empty row, or its hint to itself
 _STRAYS = str.maketrans({"\r": "\n", "\0": " ", "\x1a": " ", "\xa0": " "})  # left by old editors and word processors
 
 
@@ -26,6 +28,14 @@ def read_script(path: Path) -> str:
     if "\0" in text[:100].rstrip("\0"):
         raise FeederError(f"{path} is not a text file. Give the OpenDSS script itself.")
     return text.replace("\r\n", "\n").translate(_STRAYS)
+
+
+def table_faults(path: Path, points: int) -> list[str]:
+    """What OpenDSS reads without a word, though hardly meant. `points` is the number of rows that the script states."""
+    rows = read_script(path).rstrip().splitlines()
+    stray = [number for number, row in enumerate(rows[: points or None], 1) if _NO_NUMBER.fullmatch(row)]
+    faults = [f"{path.name} (line {stray[0]} has no number and counts as 0)"] if stray else []
+    return faults + [f"{path.name} (it ends after {len(rows):,} of {points:,} points)"] * (len(rows) < points)
 
 
 def find_file(name: str, folder: Path) -> Path:

@@ -55,8 +55,9 @@ def load_feeder(name_or_path: str | os.PathLike[str]) -> Feeder:
     and opened loads are left out, as are generators on dead nodes.
 
     One `DistgridWarning` covers frozen controls (unless the file sets `controlmode=off`), elements defined twice, a
-    snapshot that OpenDSS cannot solve, and a load's `rneut`. OpenDSS's converged solution does not depend on a positive
-    `rneut`, so neither does this one: ground the star point with a `Reactor`.
+    data file with an empty row or too few, a snapshot that OpenDSS cannot solve, and a load's `rneut`. OpenDSS's
+    converged solution does not depend on a positive `rneut`, so neither does this one: ground the star point with a
+    `Reactor`.
 
     Args:
         name_or_path: a bundled name such as "ieee13", or the path of an OpenDSS master file.
@@ -150,6 +151,9 @@ def _read(engine: Engine, master: Path, moving: tuple[str, ...]) -> tuple[Feeder
         cautions += listed("Frozen at their settled state, while the other controls act", unfollowed, shown=20)
     cautions += listed("As in OpenDSS, rneut grounds nothing (use a Reactor) on", engine.floating_loads)
     cautions += listed("Defined twice, so the second definition edits the first", engine.redefined)
+    cautions += listed(
+        "Data files that are read as OpenDSS reads them, but look wrong", list(engine.script.table_faults)
+    )
     if not converged:
         cautions.append("OpenDSS finds no solution at the file's own load, so the model was not checked against it.")
     late = f"Read at {view.circuit.Solution.Frequency:g} Hz throughout, though the file sets that after New Circuit."

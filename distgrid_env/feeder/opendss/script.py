@@ -14,7 +14,7 @@ from typing import Any
 
 from distgrid_env.errors import FeederError, suggest
 from distgrid_env.feeder.opendss import commands
-from distgrid_env.feeder.opendss.folders import find_file, read_script
+from distgrid_env.feeder.opendss.folders import find_file, read_script, table_faults
 from distgrid_env.feeder.opendss.size import check_conductors, check_node_count, nodes_named
 from distgrid_env.feeder.opendss.solving import solvable, solve_snapshot
 from distgrid_env.files import find_path
@@ -26,6 +26,7 @@ _DEFINED_TWICE = 266  # the engine's error number
 _AT = "\x01"  # stands for '@', which crashes the engine's stand-alone parser
 _VARIABLE = re.compile(r"(?<![^\s,|=])@[^\s,|.^]+")  # a whole value, or a term of an expression or an array
 _FILE_ARRAY = re.compile(r"""[(\["'{]\s*(file|sng\w*|dbl\w*)\s*=""", re.IGNORECASE)
+_COPY = "data_copy"
 _SOLUTION_LIMITS = ("maxiterations", "miniterations", "maxcontroliter", "numallociterations")
 
 Parameter = tuple[str, str]
@@ -40,6 +41,7 @@ class Script:
         """Unless `helped`, the file's solves run as they are, even where isolated nodes spoil them."""
         self.skipped: dict[str, None] = {}
         self.redefined: dict[str, None] = {}
+        self.table_faults: dict[str, None] = {}
         self.late_frequency = False  # whether this is a second run, with the file's frequency set beforehand
         self.lists_bases = False  # whether the bases were calculated from the file's own list of them
         self.based_buses: set[str] = set()  # by SetkVBase
@@ -57,7 +59,7 @@ class Script:
         self._open_files: list[Path] = []
         self._folder = Path()
         self._snapshot_mode = True
-        self._copies = 0
+        self._copies: list[Path] = []  # the user's file behind each copy
         self._nodes: set[tuple[str, str]] = set()
 
     def run(self, master: Path) -> None:
@@ -66,10 +68,17 @@ class Script:
         try:
             self._run_file(master.absolute())
         except DSSException as error:
-            raise FeederError(self.place + engine_message(error)) from None
+            raise FeederError(self.place + self._with_own_names(engine_message(error))) from None
         except FeederError as error:
             raise FeederError(f"{self.place}{error}") from None
         self.place = ""
+
+    def _with_own_names(self, message: str) -> str:
+        """The engine knows a data file by its copy's name, and an array's by none."""
+        names = {f"{_COPY}{number}": source.name for number, source in enumerate(self._copies)}
+        if self._copies:
+            message = message.replace('file: "" Error is:', f"{self._copies[-1].name}. Give numbers alone.")
+        return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), message)
 
     def _run_file(self, path: Path) -> None:
         if path.resolve() in self._open_files:
@@ -179,19 +188,22 @@ class Script:
 
     def _safe_properties(self, kind: str, target: str, parameters: list[Parameter]) -> Iterator[Parameter]:
         names = self._property_names("vsource" if kind == "circuit" else kind)
+        points = 0
         for name, value in _named(list(self._renamed(kind, parameters)), names, f"a property of {kind}"):
+            if name == "npts" and value.isdecimal():
+                points = int(value[:12])
             if name in commands.LIBRARY_PROPERTIES:
                 if value.lower() not in ("", "none"):
                     raise FeederError(f"{target} has a user-written model ({name}), which is never loaded. Remove it.")
             elif commands.writes_or_traces(kind, name, value):
                 self.skipped[f"{kind} {name}"] = None
             elif name in commands.FILE_PROPERTIES:
-                yield name, self._copy(value, binary="csv" not in name)
+                yield name, self._copy_table(value, points, binary="csv" not in name)
             elif (kind, name) == ("xycurve", "points"):
                 yield from _curve_arrays(value)
             elif _FILE_ARRAY.match(f"({value}"):
                 (form, file), *rest = self._split(value)
-                yield name, _joined([(form, self._copy(file, binary=form.lower() != "file")), *rest])
+                yield name, _joined([(form, self._copy_table(file, points, binary=form.lower() != "file")), *rest])
             else:
                 yield name, value
 
@@ -259,11 +271,17 @@ class Script:
         if folder is not None and folder.is_dir():
             self._folder = folder
 
+    def _copy_table(self, name: str, points: int, *, binary: bool) -> str:
+        copy = self._copy(name, binary=binary)
+        if not binary:
+            self.table_faults.update(dict.fromkeys(table_faults(self._copies[-1], points)))
+        return copy
+
     def _copy(self, name: str, *, binary: bool) -> str:
         """Copy a data file to the engine's folder, under a plain name and in a plain encoding."""
         source = find_file(name, self._folder)
-        self._copies += 1
-        copy = self._scratch / f"data{self._copies}"
+        copy = self._scratch / f"{_COPY}{len(self._copies)}"
+        self._copies.append(source)
         if binary:
             shutil.copyfile(source, copy)
         else:

@@ -158,6 +158,34 @@ def test_a_curve_may_leave_out_its_number_of_points(tiny):
     assert load_feeder(master).generators.kw == pytest.approx([40])
 
 
+@pytest.mark.parametrize("form", ["csvfile=day.csv", "mult=(file=day.csv)"])
+@pytest.mark.parametrize(
+    ("text", "fault"),
+    [
+        ("1\n\n2\n3\n", "line 2 has no number"),
+        ("1\n2\n , \n3\n", "line 3 has no number"),
+        ("sep=,\n1\n2\n3\n", "line 1 has no number"),
+        ("1\n2\n", "it ends after 2 of 3 points"),
+        ("", "it ends after 0 of 3 points"),
+    ],
+)
+def test_a_shape_that_slips_or_ends_early_is_warned_of(form, text, fault, tiny):
+    master = tiny(f"new loadshape.day npts=3 interval=8 {form}")
+    (master.parent / "day.csv").write_text(text)
+    with pytest.warns(DistgridWarning, match=rf"day.csv \({fault}"):
+        load_feeder(master)
+    (master.parent / "day.csv").write_text("1\n2\n3\n\n4\n\n")
+    assert not any("day.csv" in note for note in load_feeder(master).notes)
+
+
+@pytest.mark.parametrize("form", ["csvfile=day.csv", "mult=(file=day.csv)"])
+def test_an_error_in_a_data_file_gives_its_own_name(form, tiny):
+    master = tiny(f"new loadshape.day npts=2 interval=12 {form}")
+    (master.parent / "day.csv").write_text("Load\n1\n2\n")
+    with pytest.raises(FeederError, match=r"line 4: .*day\.csv"):
+        load_feeder(master)
+
+
 def test_missing_coordinates_are_only_noted(tiny):
     assert "buscoords absent.csv" in load_feeder(tiny("buscoords absent.csv")).notes[-1]
 
