@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # The libraries are compiled on first use, and the tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs lint test test-quick test-slow
+.PHONY: demo docs kernels lint test test-quick test-slow
 
 demo: $(VENV)/.installed
 	$(BIN)/distgrid bench street --methods none,power-factor,grid-code,ccopf-quantile,voltvar-watt --certify --out results/street
@@ -22,10 +22,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test-quick: $(VENV)/.installed-dev
+# One process compiles the power flow and its gradients, or else each of the tests' workers would.
+kernels: $(VENV)/.installed-dev
+	$(BIN)/python examples/custom_loss.py
+
+test-quick: kernels
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-test-slow: $(VENV)/.installed-dev
+test-slow: kernels
 	$(BIN)/pytest -m slow -n auto --maxprocesses 4 --dist worksteal
 
 $(BIN)/pip:

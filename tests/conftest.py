@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -15,8 +16,21 @@ def pytest_configure():
     load_library()  # before a test module imports dss as its reference
 
 
+def pytest_collection_finish():
+    """The libraries' millions of objects live to the end, and looking through them again costs a minute."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """For a test that writes reports and never looks at their pictures. Drawing them takes most of a report's time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 @pytest.fixture(scope="session")

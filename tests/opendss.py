@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 from dss import DSS
 
 from distgrid_env.errors import DistgridWarning
@@ -32,6 +33,12 @@ SHARED_MASTERS = (
     "ieee4/YYD-Master-step1.DSS",
 )
 """Below the folder `feeders` of the reference data."""
+
+
+def published(names=SHARED_MASTERS):
+    """As parameters of a test. Of two large models that differ little, the second waits for the slow suite."""
+    twins = ("ieee8500/Master-unbal.dss", "epri_j1/Master_noPV.dss")
+    return [pytest.param(name, marks=pytest.mark.slow) if name in twins else name for name in names]
 
 
 def load_quietly(master):

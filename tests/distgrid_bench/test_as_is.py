@@ -9,6 +9,7 @@ from tests.opendss_days import case_on
 
 
 @pytest.mark.parametrize(("name", "baseline"), [("pv_power_factor_dropped", "as-is"), ("export_csvfile_shape", "none")])
+@pytest.mark.usefixtures("blank_pictures")
 def test_it_is_the_baseline_where_the_files_ask_for_reactive_power(name, baseline, tmp_path):
     case_on(NETWORKS / "days" / f"{name}.dss", tmp_path)
     ran = distgrid("bench", tmp_path / "case.toml", "--methods", "none,as-is,ieee1547", "--out", tmp_path / "out")

@@ -144,6 +144,7 @@ def test_a_void_certificate_is_no_verdict_and_the_row_says_so():
     assert table["message"].str.contains("void: the budgets have changed").all()
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_folder_holds_the_table_and_policies_that_load(tmp_path):
     options = {"ieee1547": {"category": "A"}}
     table = bench(tiny_case(), methods=["ieee1547"], policies={"=1+1": constant(0.1)}, options=options, out=tmp_path)
@@ -156,6 +157,7 @@ def test_the_folder_holds_the_table_and_policies_that_load(tmp_path):
     assert dg.evaluate(policy, tiny_case(), split="train").objective == pytest.approx(saved["objective"][0])
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_new_run_sets_aside_its_forerunners_policies_and_touches_nothing_else(tmp_path):
     bench(tiny_case(), methods=["none", "ieee1547", "power-factor"], out=tmp_path)
     folder = tmp_path / "policies"

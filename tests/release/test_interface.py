@@ -90,6 +90,7 @@ def test_the_keys_of_a_case_file_keep_their_choices():
     assert_as_released("case-choices", choices(schema, schema["$defs"]))
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_results_keep_their_columns(distgrid, tmp_path):
     distgrid("bench", SMALL_CASE, "--methods", "none,ieee1547", "--out", tmp_path)
     distgrid("powerflow", "ieee13", "--out", tmp_path / "voltages.csv")

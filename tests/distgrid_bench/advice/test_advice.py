@@ -167,6 +167,7 @@ def test_each_branchs_drop_is_what_strengthening_it_a_little_gives_back(tmp_path
         assert drops.towards_limit_pu[0, drops.elements.index(element)] == pytest.approx(rise_pu / 0.001, rel=0.08)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_advice_on_a_recorded_source_is_the_same_when_its_case_is_read_again(tmp_path):
     hours = pd.date_range("2024-05-20", periods=24 * 20, freq="h", name="time")
     pd.DataFrame({"volts": 1.06 + 0.005 * np.sin(np.arange(len(hours)))}, hours).to_csv(tmp_path / "source.csv")

@@ -79,6 +79,7 @@ def test_an_unknown_name_under_advise_is_refused_even_if_no_change_is_needed(tmp
     assert "advise: the feeder has no regulator 'rge'. Did you mean 'reg'?" in ran.err
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_many_feeders_are_ranked_a_failure_is_a_row_and_finished_ones_are_kept(tmp_path, monkeypatch):
     executed = []
 

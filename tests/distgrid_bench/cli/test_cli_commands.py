@@ -45,6 +45,7 @@ def test_each_command_has_an_example_and_its_flags_are_in_the_manual(command):
     assert [flag for flag in re.findall(r"(?m)^  (--[a-z-]+)", page) if flag not in manual] == []
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_bench_prints_a_table_that_fits_80_columns_and_the_reports_command_repeats_it(project):
     write_tiny_case(project / "my [red] case.toml", limits={"vuf_max_pct": 2.0})
     ran = distgrid("bench", "my [red] case.toml", "--methods", "None, ieee1547", "--option", "ieee1547.category=A")

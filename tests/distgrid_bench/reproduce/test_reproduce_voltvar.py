@@ -26,6 +26,7 @@ def test_a_short_run_meets_every_pair_and_writes_its_files(tmp_path):
     assert {path.name for path in tmp_path.glob("*.png")} == {"histograms.png", "curves.png", "history.png"}
 
 
+@pytest.mark.slow
 def test_a_file_of_homes_gives_the_paper_s_150_samples_at_three_times_nominal_load(tmp_path):
     case = dg.load_case("ieee37")
     samples = voltvar.smartstar_samples(case, write_homes(tmp_path / "homes.csv", 1.0), seed=0).at(np.arange(150), 0)

@@ -5,7 +5,7 @@ import pytest
 
 from distgrid_env.feeder.opendss.reader import BUNDLED
 from distgrid_env.powerflow.grid import solve_power_flow
-from tests.opendss import NETWORKS, SHARED_MASTERS, OpenDSS, load_quietly
+from tests.opendss import NETWORKS, OpenDSS, load_quietly, published
 
 OWN_MASTERS = [*sorted(NETWORKS.glob("*.dss")), *sorted(BUNDLED.glob("*.dss"))]
 
@@ -47,7 +47,7 @@ def test_each_feature_matches_opendss_at_random_loads(master):
 
 
 @pytest.mark.parametrize("random_loads", [False, True], ids=["nameplate", "random"])
-@pytest.mark.parametrize("name", SHARED_MASTERS)
+@pytest.mark.parametrize("name", published())
 def test_each_published_model_matches_opendss(name, random_loads, reference_data, tmp_path):
     master = reference_data / "feeders" / name
     if random_loads and name.startswith("epri_j1"):  # model 4 jumps at the band's edge, where OpenDSS itself fails

@@ -3,7 +3,7 @@ import pytest
 
 from distgrid_env.feeder.model import GROUND
 from distgrid_env.feeder.opendss.engine import opendss_voltages
-from tests.opendss import NETWORKS, SHARED_MASTERS, load_quietly
+from tests.opendss import NETWORKS, SHARED_MASTERS, load_quietly, published
 
 
 def customers_at(feeder, bus):
@@ -66,7 +66,7 @@ def test_three_phase_nodes_are_in_positive_sequence():
     assert triples == [["a.1", "a.2", "a.3"], ["d.1", "d.3", "d.2"]]
 
 
-@pytest.mark.parametrize("name", [name for name in SHARED_MASTERS if "4bus" not in name.lower()])
+@pytest.mark.parametrize("name", published(name for name in SHARED_MASTERS if "4bus" not in name.lower()))
 def test_every_load_of_a_published_model_has_customers_near_one_per_unit(name, reference_data):
     """The 4-bus models are left out, because they are loaded down to 0.74 pu."""
     feeder = load_quietly(reference_data / "feeders" / name)

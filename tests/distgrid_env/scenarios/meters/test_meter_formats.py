@@ -157,6 +157,7 @@ def test_a_folder_is_held_to_the_limits_and_names_its_faulty_file(homes, monkeyp
         read_meters(homes, kind="load")
 
 
+@pytest.mark.slow
 def test_london_daily_energy_matches_a_direct_sum(reference_data):
     folder = reference_data / "recorded/london"
     data = read_meters(folder, kind="load", guess="nothing")
