@@ -68,8 +68,14 @@ class Rules(NamedTuple):
 
 
 @kernel
-def score(rules: Rules, readings: FloatArray, weights: FloatArray, switches: FloatArray, scores: FloatArray) -> None:
-    """Fill each row of `scores`. A failed solve, which is NaN, breaks every kind of limit."""
+def score(
+    fields: tuple[Any, ...], readings: FloatArray, weights: FloatArray, switches: FloatArray, scores: FloatArray
+) -> None:
+    """Fill each row of `scores`. A failed solve, which is NaN, breaks every kind of limit.
+
+    `fields` are those of `Rules`. numba tells the type of a plain tuple sooner.
+    """
+    rules = Rules(*fields)
     for row in range(len(scores)):
         values, result = readings[row], scores[row]
         result[COST] = excess = 0.0

@@ -58,7 +58,7 @@ class Simulator:
         self.step_index = self._steps = case.days.steps  # of the episode
         self._observe = observe
         self._rows = 2 * copies if observe else copies
-        self._rules = Rules.of(case)
+        self._rules = tuple(Rules.of(case))
         self._prices = None if case.settings.environment is None else Prices.of(case)
         self._weights = None if case.objective.varies else case.objective.weights(None)
         self._inverter_inputs, self._automatic = INVERTER_CONTROLS[control].inputs, case.devices.automatic
@@ -142,7 +142,7 @@ class Simulator:
         return self.case.days.at(self.day, self.day_step)
 
     def _take(self, actions: ArrayLike) -> None:
-        size, partial = len(self.actions), self.actions.inverter_size
+        size, partial = self._action_rows.shape[1], self.actions.inverter_size
         try:
             given = np.asarray(actions, dtype=float, order="C")
         except (TypeError, ValueError) as error:
@@ -171,7 +171,7 @@ class Simulator:
             scenarios = scenarios._replace(**self._inverter_inputs(case.inverters, actions, scenarios.available_kw))
         else:  # most steps, which `_replace` would slow by a tenth
             tables.update(self._inverter_inputs(case.inverters, actions, self._now[2]))
-            scenarios = Scenarios(*tables.values())
+            scenarios = Scenarios._make(tables.values())
         scenarios = as_obeyed(scenarios, self._obeying)
         if self._automatic:
             flow = self._settle(scenarios)

@@ -170,11 +170,14 @@ class Grid:
         """As `solve`, for contiguous tables of floats of the right shapes. Nothing is checked."""
         readings = np.empty((rows, self.columns.transformer_loading.stop if meters else self.columns.voltage_pu.start))
         voltage_v = np.empty((rows, len(self.feeder.node_names)), dtype=complex) if voltages else _NO_VOLTAGES
+        if rows < 2 * self.least_share:  # a single step would notice the cost of sharing
+            self._bound_kernel()(scenarios, settling, float(tol), 0, rows, readings, voltage_v)
+        else:
 
-        def solve_share(first: int, end: int) -> None:
-            self._bound_kernel()(scenarios, settling, float(tol), first, end, readings, voltage_v)
+            def solve_share(first: int, end: int) -> None:
+                self._bound_kernel()(scenarios, settling, float(tol), first, end, readings, voltage_v)
 
-        share_rows(solve_share, rows, self.least_share, threads)
+            share_rows(solve_share, rows, self.least_share, threads)
         return PowerFlow(self.feeder, self.columns, readings, voltage_v)
 
     def _bound_kernel(self) -> Callable[..., None]:
