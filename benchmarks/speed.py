@@ -94,7 +94,7 @@ def power_flow(name):
         peer.follow_loads(factors[:steps])
         peer.start()
         gap = difference_pu(feeder, dg.solve_power_flow(feeder, **loads).voltage_v, peer.series(steps)[:, peer.order])
-        times = race((lambda: dg.solve_power_flow(feeder, **loads), rows), *peer.entrants(steps))
+        times = race((lambda: dg.solve_power_flow(feeder, **loads), rows), *peer.entrants(rows // 50))
         row(f"batched power flow, {name}", "OpenDSS", *times, floor=POWER_FLOW_FLOORS[name], difference_pu=gap)
 
 
@@ -183,7 +183,7 @@ def environment(name, floor):
     )
     peer = OpenDSSEnv(case, case.conditions("train")[: days * case.days.steps])
 
-    def play(env):
+    def play(env, days=days):
         for day in range(days):
             env.reset(options={"day": day})
             for action in actions[:, 0]:
@@ -197,7 +197,8 @@ def environment(name, floor):
         return info["voltage_pu"][0]
 
     steps, theirs = days * case.days.steps, play(peer)
-    times = race((lambda: play(ours), steps), (play_many, copies * case.days.steps), (lambda: play(peer), steps))
+    one_day = (lambda: play(peer, 1), case.days.steps)
+    times = race((lambda: play(ours), steps), (play_many, copies * case.days.steps), one_day)
     row(
         f"one `env.step`, {name}",
         "an environment on OpenDSS",
@@ -215,7 +216,7 @@ def environment(name, floor):
 def evaluation(name, floor):
     case = plain_case(name)
     conditions, policy = case.conditions("test"), training.train("none", case)
-    steps = 20 * case.days.steps
+    steps = 8 * case.days.steps
     peer = case_in_opendss(case, conditions[:steps])
     ours = case.solve(conditions[:steps], voltages=True).voltage_v
     gap = difference_pu(case.feeder, ours, peer.series(steps)[:, peer.order])
@@ -294,13 +295,14 @@ def start_up():
     print()
     for name, words in commands.items():
         run = partial(subprocess.run, [sys.executable, *words], check=True, capture_output=True)
-        print(f"{name}: {race((run, 1e6), rounds=3, clock=time.perf_counter)[0]:.2f} s")
+        print(f"{name}: {race((run, 1e6), rounds=3, seconds=5, clock=time.perf_counter)[0]:.2f} s")
     with tempfile.TemporaryDirectory() as cache:
         cold = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_CACHE")}
         run = partial(
             subprocess.run, [sys.executable, "-c", first_step], env=cold | {"NUMBA_CACHE_DIR": cache}, check=True
         )
-        print(f"The first step ever, which compiles: {race((run, 1e6), rounds=1, clock=time.perf_counter)[0]:.0f} s")
+        first_s = race((run, 1e6), rounds=1, seconds=0, clock=time.perf_counter)[0]
+        print(f"The first step ever, which compiles: {first_s:.0f} s")
 
 
 def all_rows(arguments):

@@ -11,10 +11,15 @@ HEADER = (
 )
 
 
-def race(*entrants, rounds=9, clock=time.process_time):
-    """Each (function, units of work) runs in turn, several times. Returns the best microseconds a unit of each."""
-    best = np.full(len(entrants), np.inf)
-    for _ in range(rounds):
+def race(*entrants, rounds=9, seconds=15, clock=time.process_time):
+    """Each (function, units of work) runs in turn. Returns the best microseconds a unit of each.
+
+    The turns go on for `rounds` and for `seconds`, whichever is longer, since a shared core is seldom left alone. A
+    short turn finds a quiet moment more easily than a long one, so give a slow peer less work.
+    """
+    best, end = np.full(len(entrants), np.inf), time.perf_counter() + seconds
+    while rounds > 0 or time.perf_counter() < end:
+        rounds -= 1
         for index, (work, units) in enumerate(entrants):
             start = clock()
             work()
