@@ -26,7 +26,7 @@ _DEFINED_TWICE = 266  # the engine's error number
 _AT = "\x01"  # stands for '@', which crashes the engine's stand-alone parser
 _VARIABLE = re.compile(r"(?<![^\s,|=])@[^\s,|.^]+")  # a whole value, or a term of an expression or an array
 _FILE_ARRAY = re.compile(r"""[(\["'{]\s*(file|sng\w*|dbl\w*)\s*=""", re.IGNORECASE)
-_COPY = "data_copy"
+COPY_PREFIX = "data_copy"
 _SOLUTION_LIMITS = ("maxiterations", "miniterations", "maxcontroliter", "numallociterations")
 
 Parameter = tuple[str, str]
@@ -75,7 +75,7 @@ class Script:
 
     def _with_own_names(self, message: str) -> str:
         """The engine knows a data file by its copy's name, and an array's by none."""
-        names = {f"{_COPY}{number}": source.name for number, source in enumerate(self._copies)}
+        names = {f"{COPY_PREFIX}{number}": source.name for number, source in enumerate(self._copies)}
         if self._copies:
             message = message.replace('file: "" Error is:', f"{self._copies[-1].name}. Give numbers alone.")
         return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), message)
@@ -280,7 +280,7 @@ class Script:
     def _copy(self, name: str, *, binary: bool) -> str:
         """Copy a data file to the engine's folder, under a plain name and in a plain encoding."""
         source = find_file(name, self._folder)
-        copy = self._scratch / f"{_COPY}{len(self._copies)}"
+        copy = self._scratch / f"{COPY_PREFIX}{len(self._copies)}"
         self._copies.append(source)
         if binary:
             shutil.copyfile(source, copy)

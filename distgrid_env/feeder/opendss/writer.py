@@ -14,7 +14,7 @@ from distgrid_env.feeder.model import Feeder
 from distgrid_env.feeder.opendss.controls import CONTROLS
 from distgrid_env.feeder.opendss.engine import Engine, as_complex, open_engine
 from distgrid_env.feeder.opendss.network import PASSIVE
-from distgrid_env.feeder.opendss.script import quoted
+from distgrid_env.feeder.opendss.script import COPY_PREFIX, quoted
 from distgrid_env.feeder.opendss.solving import (
     GENERATORS,
     TIE_PREFIX,
@@ -26,7 +26,7 @@ from distgrid_env.feeder.opendss.solving import (
 from distgrid_env.feeder.opendss.utility import control_commands, network_commands
 
 _WATCHERS = ("energymeter", "monitor", "sensor")  # they may watch an element that is left out
-_FILE = r" \w+File=data\d+"  # the engine knows a data file only by the name of our copy
+_FILE = rf" \w+File={COPY_PREFIX}\d+"  # the engine knows a data file only by the name of our copy
 _FROM_A_FILE = re.compile(rf'(?:New|Edit) "(\w+)\.(.*?)".*{_FILE}')
 _ARRAYS = {
     "loadshape": "Hour Mult QMult",
