@@ -1,6 +1,7 @@
 """Play every day of a split once, straight through the simulator or through an agent's own wrappers."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,10 +15,11 @@ from distgrid_env.envs.timeline import Calendar, Timeline
 from distgrid_env.errors import PolicyError
 from distgrid_env.evaluation.actors import Actor
 from distgrid_env.evaluation.trained import check_frozen
+from distgrid_env.lanes import WIDTH
 from distgrid_env.scenarios.settings import clock_of
 
-_VALUES_PER_STEP = 500_000  # bounds the episodes run side by side on a large feeder
-_CACHED_VALUES, _AMPLE_COPIES = 28_000, 100  # fixed settings cost little a call, so their steps may stay in the cache
+_VALUES_PER_STEP = 1_100_000  # bounds the episodes run side by side on a large feeder
+_CACHED_VALUES, _AMPLE_COPIES = 28_000, 128  # fixed settings cost little a call, so their steps may stay in the cache
 
 
 def play(actor: Actor, split: str, seed: int, record: Callable[[Outcome], None], only: IntArray | None = None) -> None:
@@ -34,8 +36,7 @@ def play(actor: Actor, split: str, seed: int, record: Callable[[Outcome], None],
     for days, starts in calendar.covering().items():
         if only is not None:
             starts = starts[np.isin(calendar.days[starts[:, None] + np.arange(days)], only).any(axis=1)]
-        for first in range(0, len(starts), most):
-            group = starts[first : first + most]
+        for group in _groups(starts, most):
             if simulator is None or simulator.copies != len(group):
                 observe = actor.sees == "observation"
                 simulator = Simulator(
@@ -53,6 +54,13 @@ def play(actor: Actor, split: str, seed: int, record: Callable[[Outcome], None],
                 while not simulator.finished:
                     observations, outcome = simulator.step(actor.act(observations, simulator))
                     record(outcome)
+
+
+def _groups(starts: IntArray, most: int) -> list[IntArray]:
+    """Of about equal size, and at most about `most`. The power flow takes as long for one row as for `WIDTH`."""
+    size = math.ceil(len(starts) / math.ceil(len(starts) / most)) if len(starts) and most > 1 else 1
+    size += -size % WIDTH if most > 1 else 0
+    return [starts[first : first + size] for first in range(0, len(starts), size)]
 
 
 class _Wrapped(FeederEnv):

@@ -25,15 +25,20 @@ def _setpoint(inverters: Inverters, actions: FloatArray, available_kw: FloatArra
     return {"setpoint_kvar": actions * inverters.kvar_max}
 
 
+def _by_inverter(inverters: Inverters, actions: FloatArray) -> FloatArray:
+    """(rows, inverters, settings), with one row where all are alike, so that fixed settings are converted once."""
+    rows = actions[:1] if (actions == actions[0]).all() else actions
+    return rows.reshape(len(rows), len(inverters), -1)
+
+
 def _volt_var(inverters: Inverters, actions: FloatArray, available_kw: FloatArray) -> dict[str, FloatArray]:
-    settings = SYMMETRIC.from_actions(actions.reshape(len(actions), len(inverters), -1), inverters.kvar_max_pu)
+    settings = SYMMETRIC.from_actions(_by_inverter(inverters, actions), inverters.kvar_max_pu)
     return {"volt_var": SYMMETRIC.curve(settings).table}
 
 
 def _volt_var_watt(inverters: Inverters, actions: FloatArray, available_kw: FloatArray) -> dict[str, FloatArray]:
-    rows = actions[:1] if (actions == actions[0]).all() else actions  # fixed settings are converted once
     allowed = inverters.allowed
-    volt_var, volt_watt = allowed.curves(allowed.from_actions(rows.reshape(len(rows), len(inverters), -1)))
+    volt_var, volt_watt = allowed.curves(allowed.from_actions(_by_inverter(inverters, actions)))
     return {"volt_var": volt_var.table, "volt_watt": volt_watt.table}
 
 

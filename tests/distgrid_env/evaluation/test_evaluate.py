@@ -7,6 +7,7 @@ import pytest
 
 import distgrid_env as dg
 import training
+from distgrid_env.evaluation.playing import _groups
 from tests.cases import tiny_case
 
 ID = "distgrid_env/Feeder-v0"
@@ -150,3 +151,12 @@ def test_a_wrapper_round_an_agent_is_asked_for_deterministic_actions():
 def test_a_crash_in_a_policy_keeps_its_traceback_and_names_the_step():
     with pytest.raises(ZeroDivisionError, match=r"Policy '<lambda>', at step 0 \(00:00\)"):
         dg.evaluate(lambda _: 1 / 0, tiny_case())
+
+
+@pytest.mark.parametrize("most", [1, 8, 58, 128])
+@pytest.mark.parametrize("days", [0, 1, 9, 199, 452])
+def test_the_groups_hold_every_episode_once_and_fill_the_kernels_blocks(days, most):
+    groups = _groups(np.arange(days), most)
+    assert [start for group in groups for start in group] == list(range(days))
+    assert all(len(group) == 1 if most == 1 else len(group) < most + 8 for group in groups)
+    assert most == 1 or all(len(group) % 8 == 0 for group in groups[:-1])
