@@ -17,6 +17,7 @@ from typing import Annotated, Any, Protocol
 import numpy as np
 import torch
 from pydantic import Field, PositiveInt
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from distgrid_env.arrays import FloatArray
@@ -240,10 +241,14 @@ def _shortfall(case: Case, closest: Checkpoint) -> str:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """The tensors are small, so threads would only cost time, and make the result depend on their number."""
+    """The tensors are small, so threads would only cost time, and make the result depend on their number.
+
+    Those of BLAS also go on spinning after each product, on the cores that the power flow needs.
+    """
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        yield
+        with threadpool_limits(1, user_api="blas"):
+            yield
     finally:
         torch.set_num_threads(before)

@@ -7,6 +7,7 @@ from distgrid_env.arrays import IntArray
 from distgrid_env.case.case import Case
 from distgrid_env.devices.collection import switch_settings
 from distgrid_env.envs.simulator import Simulator
+from distgrid_env.lanes import WIDTH
 from distgrid_env.powerflow.adjoint import Adjoint
 from policies.base import Policy
 from training.gradient.layer import FeederOutput, equilibrium
@@ -14,6 +15,7 @@ from training.gradient.layer import FeederOutput, equilibrium
 TOLERANCE_PU = 1e-6  # ample for a gradient; the counts that choose the result use the simulator's own
 _VALUES_PLAYED = 2_500_000
 _DAYS_WITH_CONTROLS = 32  # which take many power flows to settle at each step
+_DAYS_TO_SHARE = 2 * WIDTH  # an odd number of the kernel's blocks would leave threads waiting
 
 
 class Rehearsal:
@@ -31,7 +33,8 @@ class Rehearsal:
         """Play as many days as is quick, and keep `columns` of the observations as `seen` (steps, days, columns)."""
         case, kept = self._case, np.zeros(0, dtype=int) if columns is None else columns
         count = max(8, _VALUES_PLAYED // (case.days.steps * max(len(kept), len(case.feeder.node_names))))
-        count = min(count, _DAYS_WITH_CONTROLS) if case.devices.automatic else count
+        if case.devices.automatic:
+            count = min(count - count % _DAYS_TO_SHARE or count, _DAYS_WITH_CONTROLS)
         self.days = generator.permutation(case.days_of("train"))[:count]
         simulator = Simulator(case, copies=len(self.days), control=policy.control, observe=columns is not None)
         observations = simulator.reset(self.days, generator.integers(2**62, size=len(self.days)))

@@ -1,6 +1,5 @@
 """Transpose a grid's factors, and run the adjoint kernel on them."""
 
-import threading
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -33,6 +32,7 @@ class Adjoint:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self._factors = _transposed(grid.factorisation, first_port=int(grid.ports.slots.min()))
+        self._idle: dict[tuple[int, ...], list[Workspace]] = {}  # by its arrays' lengths: new memory is slow to touch
 
     def pull_back(
         self,
@@ -66,15 +66,18 @@ class Adjoint:
         ports, inverters = 2 * PORT_PHASORS * len(grid.ports.slots), INVERTER_FIELDS * len(grid.inverters)
         curves = (3 * table.shape[1] // 2 for table in (scenarios.volt_var, scenarios.volt_watt))
         lengths, solved = (*[slots] * 4, ports, inverters, *curves), np.zeros((rows, 1))
-        memory = threading.local()
+        idle = self._idle.setdefault(lengths, [])
 
         def pull_back_share(first: int, end: int) -> None:
-            if not hasattr(memory, "work"):
-                memory.work = Workspace(grid.switching.working_memory(), *lane_arrays(*lengths))
+            try:
+                work = idle.pop()
+            except IndexError:
+                work = Workspace(grid.switching.working_memory(), *lane_arrays(*lengths))
             pull_back_rows(
-                self._factors, grid.ports, grid.meter_table, memory.work, scenarios, voltage_v.view(float), given,
+                self._factors, grid.ports, grid.meter_table, work, scenarios, voltage_v.view(float), given,
                 float(tol), first, end, gradients, solved,
             )  # fmt: skip
+            idle.append(work)
 
         share_rows(pull_back_share, rows, grid.least_share)
         if "curves" in wanted and scenarios.volt_var.size:
