@@ -25,6 +25,8 @@ Where the time goes:
   They would slow single steps, or double the time to compile.
 - A row starts from a guess that follows its net load. Starting from the last step's solution saved only a twentieth
   more of the iterations on IEEE 123 and a thirteenth on IEEE 8500, and would carry every voltage from step to step.
+- A row of IEEE 8500 takes twelve iterations, which are about two thirds of its time. A fifth goes on the start and the
+  solves in double precision, and the rest on writing 8,531 voltages to new memory.
 - `python benchmarks/machine_limits.py` compares the power flow with the machine's peak arithmetic and its speed of
   writing memory.
 """
