@@ -145,6 +145,18 @@ def any_of(typing_context: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def rarely(typing_context: Any, condition: Any) -> Any:
+    """The condition itself. The code that it guards gets no registers from the loop around it, and never runs ahead."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bit = ir.IntType(1)
+        expect = cgutils.get_or_insert_function(builder.module, ir.FunctionType(bit, [bit, bit]), "llvm.expect.i1")
+        return builder.call(expect, [args[0], bit(0)])
+
+    return types.boolean(types.boolean), generate
+
+
+@intrinsic
 def largest(typing_context: Any, x: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(ir.DoubleType(), [_DOUBLES])

@@ -5,7 +5,7 @@ It halves the iterations of a heavily loaded feeder, and tames the overshoot of 
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece
-from distgrid_env.lanes import Lanes, Mask
+from distgrid_env.lanes import Lanes, Mask, where
 from distgrid_env.powerflow.kernels.packed import (
     Packed,
     either,
@@ -37,29 +37,35 @@ def _total(x: Packed) -> Lanes:
 
 @piece
 def measure(
-    history: FloatArray, voltage_change: FloatArray, learns: Mask, damping: float
-) -> tuple[Lanes, Lanes, Lanes]:
+    history: FloatArray, voltage_change: FloatArray, learns: Mask, damping: float, products: tuple[Lanes, Lanes]
+) -> tuple[Lanes, Lanes, Lanes, tuple[Lanes, Lanes]]:
     """Bring the residuals up to date. Returns the largest square, and the weights of the changes that make them least.
 
     Only a row that `learns` owes the change to its own last step. The others go on with their latest change alone.
+    `products`, of the latest change with itself and with the residual, go from each call to the next.
     """
-    worst = aa = ab = bb = ar = br = nothing()
+    worst = aa = ab = ar = nothing()
+    # LLVM would turn `either` into masked stores, which are many times slower on some processors.
+    share = where(learns, 1.0, 0.0)
+    new, old = pack(share, share), pack(1.0 - share, 1.0 - share)
     for pair in range(len(history) // HISTORY):
         at = HISTORY * pair
         step, before = fetch(history, at + STEP), fetch(history, at + RESIDUAL_CHANGE)
         change = fetch(voltage_change, pair) - step
         residual, target = fetch(history, at + RESIDUAL) + change, fetch(history, at + TARGET_CHANGE)
-        a, b = either(learns, change, before), either(learns, before, nothing())
+        a = change * new + before * old
         keep(history, at + RESIDUAL, residual)
         keep(history, at + RESIDUAL_CHANGE, a)
-        keep(history, at + TARGET_CHANGE, either(learns, step + change * damping, target))
+        keep(history, at + TARGET_CHANGE, (step + change * damping) * new + target * old)
         keep(history, at + EARLIER_TARGET_CHANGE, target)
         worst = widest(worst, residual)
-        aa, ab, bb, ar, br = aa + a * a, ab + a * b, bb + b * b, ar + a * residual, br + b * residual
-    first, both, second = _total(aa) * _RIDGE + 1e-100, _total(ab), _total(bb) * _RIDGE + 1e-100
-    along_a, along_b, inverse = _total(ar), _total(br), 1.0 / (first * second - both * both)
+        aa, ab, ar = aa + a * a, ab + a * before, ar + a * residual
+    square, both, along_a = _total(aa), where(learns, _total(ab), 0.0), _total(ar)
+    first, second = square * _RIDGE + 1e-100, where(learns, products[0], 0.0) * _RIDGE + 1e-100
+    along_b, inverse = where(learns, products[1] + both, 0.0), 1.0 / (first * second - both * both)
     largest = real_part(worst) + 0.0 * along_a  # a NaN anywhere reaches the sums
-    return largest, (second * along_a - both * along_b) * inverse, (first * along_b - both * along_a) * inverse
+    latest, earlier = (second * along_a - both * along_b) * inverse, (first * along_b - both * along_a) * inverse
+    return largest, latest, earlier, (square, along_a)
 
 
 @piece

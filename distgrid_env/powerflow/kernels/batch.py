@@ -19,7 +19,7 @@ from distgrid_env.lanes import (
     write_complex_column,
 )
 from distgrid_env.powerflow.kernels import tables
-from distgrid_env.powerflow.kernels.currents import terminal_voltage
+from distgrid_env.powerflow.kernels.currents import terminal_voltage, watts_drawn
 from distgrid_env.powerflow.kernels.inverter import KVA, count_points, read_curves
 from distgrid_env.powerflow.kernels.iteration import find_equilibrium
 from distgrid_env.powerflow.kernels.linear import Factors, Pairs, plus_row, solve_outer
@@ -163,7 +163,7 @@ def solve_rows(
             read_settings(scenarios.switches, row, scratch.switches)
             factor_block(scratch.switches)
         source_scale = read_column(scenarios.source_scale, row, 0)
-        converged, iterations, watts = find_equilibrium(
+        converged, iterations = find_equilibrium(
             factors, ports, pairs, controls, scratch, source_scale, net_kw, var_points, watt_points,
             scenarios.volt_var_basis, tolerance, settles, read_column(settling.hour, row, 0),
         )  # fmt: skip
@@ -174,7 +174,7 @@ def solve_rows(
         blank = where(converged, 0.0, math.nan)
         write_column(readings, row, CONVERGED, where(converged, 1.0, 0.0))
         write_column(readings, row, ITERATIONS, iterations)
-        _write_powers(ports, meters, scratch, source_scale, watts, blank, readings, row)
+        _write_powers(ports, meters, scratch, source_scale, watts_drawn(pairs, scratch), blank, readings, row)
         if readings.shape[1] > FIRST_INVERTER + 3 * len(ports.ratings):
             _write_limited(ports, meters, scratch, blank, readings, row)
         for node in range(voltage_v.shape[1]):

@@ -2,13 +2,13 @@
 
 from distgrid_env.arrays import FloatArray
 from distgrid_env.compiled import piece
-from distgrid_env.lanes import Lanes, any_of, load, maximum, spread, sqrt, store, where
+from distgrid_env.lanes import Lanes, any_of, load, maximum, rarely, spread, sqrt, store, where
 from distgrid_env.powerflow.kernels import tables
 from distgrid_env.powerflow.kernels.inverter import allowed_power, curve_at, output, volt_var_base
 from distgrid_env.powerflow.kernels.linear import Pairs
 from distgrid_env.powerflow.kernels.loads import FLOOR, FROM, ROOT, TO, WEIGHT, admittance_factors, band_edges
 from distgrid_env.powerflow.kernels.packed import keep, pack
-from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, put, scaled, times
+from distgrid_env.powerflow.kernels.phasors import Phasor, dot, get, plus_product, put, scaled, times
 from distgrid_env.powerflow.kernels.probes import Controls
 from distgrid_env.powerflow.kernels.tables import INVERTER_FIELDS, PortTable, Scratch
 
@@ -44,22 +44,23 @@ def set_inverters(ports: PortTable, scratch: Scratch, var_points: int, watt_poin
 
 
 @piece
-def draw_currents(ports: PortTable, pairs: Pairs, controls: Controls, scratch: Scratch) -> Lanes:
-    """Take the currents, and their changes. Returns the watts drawn."""
-    watts, first_inverter, laws = spread(0.0), ports.inverter_ports[0], ports.laws
+def draw_currents(ports: PortTable, pairs: Pairs, controls: Controls, scratch: Scratch) -> None:
+    """Take the currents, and their changes."""
+    first_inverter, laws = ports.inverter_ports[0], ports.laws
     for pair in range(len(pairs.slots)):
         voltage = get(scratch.pair_guess, pair)
         volts_square = dot(voltage, voltage)
         inverse = 1.0 / maximum(1e-8, volts_square)
-        conductance = susceptance = spread(0.0)
+        conductance, susceptance = spread(pairs.anchor[pair].real), spread(pairs.anchor[pair].imag)
+        conductance, susceptance = -conductance, -susceptance
         for place in range(pairs.first_port[pair], pairs.first_port[pair + 1]):
             port = pairs.ports[place]
             short = ports.shortcuts[port]
             active = maximum(short[FLOOR], inverse * short[WEIGHT])
-            if short[ROOT] and any_of(active > 0.0):  # the second test stops LLVM from taking every port's root
+            if rarely(short[ROOT] > 0):
                 active = sqrt(active)
             reactive = active
-            if port < first_inverter and any_of((volts_square <= short[FROM]) | (volts_square > short[TO])):
+            if port < first_inverter and rarely(any_of((volts_square <= short[FROM]) | (volts_square > short[TO]))):
                 law, per_unit = ports.law[port], ports.inverse_base_square[port]
                 square = volts_square * per_unit
                 low, high = band_edges(laws, law, square, scratch.crossings, port)
@@ -70,11 +71,17 @@ def draw_currents(ports: PortTable, pairs: Pairs, controls: Controls, scratch: S
             nominal = get(scratch.port_admittance, port)
             admittance = Phasor(nominal.real * active, nominal.imag * reactive)
             conductance, susceptance = conductance + admittance.real, susceptance + admittance.imag
-            if controls.port_sources.size and controls.port_sources[port]:
+            if rarely(controls.port_sources.size > 0) and controls.port_sources[port]:
                 put(scratch.controls.sources, controls.port_sources[port], times(admittance, voltage))
-        watts += conductance * volts_square
-        anchor, before = pairs.anchor[pair], get(scratch.pair_current, pair)
-        current = times(Phasor(conductance - anchor.real, susceptance - anchor.imag), voltage)
+        before, current = get(scratch.pair_current, pair), times(Phasor(conductance, susceptance), voltage)
         put(scratch.pair_current, pair, current)
         keep(scratch.changes, pair, pack(current.real - before.real, current.imag - before.imag))
+
+
+@piece
+def watts_drawn(pairs: Pairs, scratch: Scratch) -> Lanes:
+    watts = spread(0.0)
+    for pair in range(len(pairs.slots)):
+        voltage = get(scratch.pair_guess, pair)
+        watts += dot(voltage, plus_product(get(scratch.pair_current, pair), pairs.anchor[pair], voltage))
     return watts

@@ -83,15 +83,16 @@ def _collapsed(pairs: Pairs, voltage: FloatArray) -> Mask:
 def find_equilibrium(
     factors: Factors, ports: PortTable, pairs: Pairs, controls: Controls, scratch: Scratch, source_scale: Lanes,
     net_kw: Lanes, var_points: int, watt_points: int, basis: FloatArray, tolerance: float, settling: bool, hour: Lanes,
-) -> tuple[Mask, Lanes, Lanes]:  # fmt: skip
-    """Iterate one block of rows. Returns which converged, their iterations, and the watts that the ports draw."""
-    iterations, watts, rounds, most_rounds = spread(0.0), spread(0.0), spread(0.0), 0
+) -> tuple[Mask, Lanes]:  # fmt: skip
+    """Iterate one block of rows. Returns which converged, and their iterations."""
+    iterations, rounds, most_rounds = spread(0.0), spread(0.0), 0
     converged = none = iterations > 0.0
     switches, history, count = scratch.switches, scratch.history, len(pairs.slots)
     for damping, accelerated in ATTEMPTS:
         running = fresh = restless = ~converged
         resting, exact, passes, refresh = none, damping < 1, 0, pairs.sums.refresh
         best, checked, waited = spread(1e6), spread(1e6), spread(0.0)
+        products = spread(0.0), spread(0.0)
         _start(pairs, scratch, source_scale, net_kw, running, exact)
         while True:
             checking, passes = not any_of(running), passes + 1
@@ -105,13 +106,14 @@ def find_equilibrium(
             if not checking:
                 if var_points or watt_points or passes == 1:
                     set_inverters(ports, scratch, var_points, watt_points, basis)
-                watts = draw_currents(ports, pairs, controls, scratch)
+                draw_currents(ports, pairs, controls, scratch)
             if exact or checking or passes == refresh:
                 solve_core(factors, pairs, switches, source_scale, scratch.pair_current, scratch.voltage)
                 _true_changes(pairs, scratch, checking)
             else:
                 follow_changes(pairs.sums, switches, count, scratch.changes)
-            residual, first, second = measure(history, scratch.changes[count:], running & ~fresh, damping)
+            learns = running & ~fresh
+            residual, first, second, products = measure(history, scratch.changes[count:], learns, damping, products)
             iterations += where(running, 1.0, 0.0)
 
             if checking:
@@ -144,4 +146,4 @@ def find_equilibrium(
         converged &= ~_collapsed(pairs, scratch.voltage)
         if not any_of(~converged):
             break
-    return converged, iterations, watts
+    return converged, iterations
