@@ -6,9 +6,22 @@ from numpy.typing import ArrayLike
 from distgrid_env.arrays import BoolArray, FloatArray, IntArray
 from distgrid_env.compiled import kernel, piece
 from distgrid_env.errors import InputError
-from distgrid_env.lanes import WIDTH, Lanes, any_of, largest, load_part, maximum, minimum, spread, store_part, where
+from distgrid_env.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    any_of,
+    largest,
+    load_part,
+    maximum,
+    minimum,
+    spread,
+    store_part,
+    where,
+)
 
 COUNT, _RUN, _LAST_CALL = range(3)  # the last axis of the streams, which in memory comes before that of the series
+_ROWS_AT_ONCE = 16  # more would be more than the processor reads ahead in a wide table
 
 
 class LimitCounter:
@@ -115,32 +128,47 @@ def _count(
     longest_run: IntArray,
     violated: BoolArray,
 ) -> None:
-    """Eight series at a time."""
-    for row in range(table.shape[0]):
+    """Eight series at a time, whose sums stay in registers for several rows."""
+    for first_row in range(0, len(table), _ROWS_AT_ONCE):
         for run in range(len(runs)):
-            shift, end = row * table.shape[1] + runs[run, 0] - runs[run, 1], runs[run, 2]
+            end = runs[run, 2]
             for k in range(runs[run, 1], end, WIDTH):
-                value = load_part(table, shift + k, shift + end)
-                low, high, known = load_part(lower, k, end), load_part(upper, k, end), value >= value
-                store_part(lowest, k, end, minimum(value, load_part(lowest, k, end)))
-                store_part(highest, k, end, maximum(value, load_part(highest, k, end)))
-                _add_part(total, k, end, where(known, value, 0.0))
-                outside = ~((value >= low) & (value <= high))
-                if not any_of(outside):
-                    continue
-                violated[row] = True
-                _add_part(counts[0], k, end, where(value < low, 1.0, 0.0))
-                _add_part(counts[1], k, end, where(value > high, 1.0, 0.0))
-                _add_part(counts[2], k, end, where(known, 0.0, 1.0))
-                _add_part(total_depth, k, end, maximum(maximum(low - value, value - high), 0.0))
-                if len(streams):
-                    stream = streams[row]
-                    last, before = load_part(stream[_LAST_CALL], k, end), load_part(stream[_RUN], k, end)
-                    length = where(outside, where(last >= call - 1, before, 0.0) + 1.0, before)
-                    _add_part(stream[COUNT], k, end, where(outside, 1.0, 0.0))
-                    store_part(stream[_RUN], k, end, length)
-                    store_part(stream[_LAST_CALL], k, end, where(outside, call, last))
-                    store_part(longest_run, k, end, maximum(length, load_part(longest_run, k, end)))
+                low, high = load_part(lower, k, end), load_part(upper, k, end)
+                least, most, summed = load_part(lowest, k, end), load_part(highest, k, end), load_part(total, k, end)
+                depth, violations = load_part(total_depth, k, end), False
+                under = over = unknown = longest = spread(0.0)
+                for row in range(first_row, min(first_row + _ROWS_AT_ONCE, len(table))):
+                    shift = row * table.shape[1] + runs[run, 0] - runs[run, 1]
+                    value = load_part(table, shift + k, shift + end)
+                    known, outside = value >= value, ~((value >= low) & (value <= high))
+                    least, most, summed = minimum(value, least), maximum(value, most), summed + where(known, value, 0.0)
+                    if any_of(outside):
+                        violated[row] = violations = True
+                        under, over = under + where(value < low, 1.0, 0.0), over + where(value > high, 1.0, 0.0)
+                        unknown += where(known, 0.0, 1.0)
+                        depth += maximum(maximum(low - value, value - high), 0.0)
+                        if len(streams):
+                            longest = maximum(longest, _continue_stream(streams[row], k, end, outside, call))
+                store_part(lowest, k, end, least)
+                store_part(highest, k, end, most)
+                store_part(total, k, end, summed)
+                if violations:
+                    _add_part(counts[0], k, end, under)
+                    _add_part(counts[1], k, end, over)
+                    _add_part(counts[2], k, end, unknown)
+                    store_part(total_depth, k, end, depth)
+                    store_part(longest_run, k, end, maximum(longest, load_part(longest_run, k, end)))
+
+
+@piece
+def _continue_stream(stream: IntArray, first: int, end: int, outside: Mask, call: int) -> Lanes:
+    """Returns the length of each series' latest run of violations."""
+    last, before = load_part(stream[_LAST_CALL], first, end), load_part(stream[_RUN], first, end)
+    length = where(outside, where(last >= call - 1, before, 0.0) + 1.0, before)
+    _add_part(stream[COUNT], first, end, where(outside, 1.0, 0.0))
+    store_part(stream[_RUN], first, end, length)
+    store_part(stream[_LAST_CALL], first, end, where(outside, call, last))
+    return length
 
 
 @piece
