@@ -19,7 +19,7 @@ from distgrid_env.lanes import WIDTH
 from distgrid_env.scenarios.settings import clock_of
 
 _VALUES_PER_STEP = 1_100_000  # bounds the episodes run side by side on a large feeder
-_CACHED_VALUES, _AMPLE_COPIES = 28_000, 128  # fixed settings cost little a call, so their steps may stay in the cache
+_CACHED_VALUES, _AMPLE_COPIES = 28_000, 256  # fixed settings cost little a call, so their steps may stay in the cache
 
 
 def play(actor: Actor, split: str, seed: int, record: Callable[[Outcome], None], only: IntArray | None = None) -> None:
