@@ -171,6 +171,10 @@ def row_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(builder.bitcast(data, _DOUBLES.as_pointer()), [args[1]])
 
 
+def entry_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.gep(context.make_array(signature.args[0])(context, builder, args[0]).data, [args[1]])
+
+
 @intrinsic
 def load(typing_context: Any, array: Any, index: Any) -> Any:
     """Row `index` of a contiguous (n, WIDTH) array."""
@@ -193,14 +197,13 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 def _part_of(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, str]:
     """The address of eight entries of an array, which of them come before the end, and their type's name in LLVM."""
     kind, places = signature.args[0].dtype, ir.VectorType(_INT64, WIDTH)
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
     left = builder.insert_element(ir.Constant(places, ir.Undefined), builder.sub(args[2], args[1]), _INT32(0))
     inside = builder.icmp_signed(
         "<", places(list(range(WIDTH))), builder.shuffle_vector(left, left, indices(*[0] * WIDTH))
     )
     vector = ir.VectorType(context.get_data_type(kind), WIDTH)
     name = f"v{WIDTH}{'f' if kind == types.float64 else 'i'}{kind.bitwidth}.p0"
-    return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer()), inside, name
+    return builder.bitcast(entry_address(context, builder, signature, args), vector.as_pointer()), inside, name
 
 
 def _call_masked(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -227,7 +230,12 @@ def store_part(typing_context: Any, array: Any, first: Any, end: Any, value: Any
         address, inside, name = _part_of(context, builder, signature, args)
         vector = ir.VectorType(context.get_data_type(array.dtype), WIDTH)
         values = args[3] if array.dtype == types.float64 else builder.fptosi(args[3], vector)
-        _call_masked(builder, f"store.{name}", ir.VoidType(), values, address, _INT32(4), inside)
+        whole = builder.icmp_signed(">=", builder.sub(args[2], args[1]), _INT64(WIDTH))
+        with builder.if_else(whole, likely=True) as (plain, masked):  # a masked store is slow on some processors
+            with plain:
+                builder.store(values, address, align=4)
+            with masked:
+                _call_masked(builder, f"store.{name}", ir.VoidType(), values, address, _INT32(4), inside)
 
     return types.void(array, types.int64, types.int64, LANES), generate
 

@@ -248,8 +248,9 @@ def solve_power_flow(
 
         v = Y⁻¹ (i_source + i(v))
 
-    with Anderson's acceleration. It follows the changes in single precision. A solve in double precision then gives
-    the voltages, and the iteration goes on if that moves one by more than 3 `tol`.
+    with Anderson's acceleration. It follows the changes in single precision, until the last is under `tol` or, at their
+    present rate, the next will be under half of it. A solve in double precision then gives the voltages, and the
+    iteration goes on if that moves one by more than 3 `tol`.
 
     A row that stalls starts again with damped steps, up to three times. A load that crosses a jump in its
     law more than five times is held on its in-band formula, for up to 0.02 pu beyond the edge. A floating delta section

@@ -11,13 +11,14 @@ from typing import TypeAlias
 import numpy as np
 
 from distgrid_env.arrays import FloatArray, IntArray
+from distgrid_env.lanes import WIDTH
 from distgrid_env.powerflow.kernels.changes import TERMS, Sums
 from distgrid_env.powerflow.kernels.linear import Factors, SparseRows
 
 Rows: TypeAlias = dict[int, dict[int, complex]]
 """For each row, the value by which it multiplies each row that it reads. Each reads only those before it."""
 
-_ROW_COST = 1  # in terms
+_ROW_COSTS = (1, 2, 4, 8)  # in terms. Which gives the fewest sums depends on the feeder
 _DEEP = 200  # beyond so many sums in a row, rounding passes the usual tolerance
 _REFRESH = 4  # by this iteration the large changes, and so most of the rounding, are past
 _NEGLIGIBLE = 1e-13  # of a coupling of currents or of voltages, which is mostly near 1: what rounding leaves of a zero
@@ -43,8 +44,9 @@ def network_sums(factors: Factors, pair_slots: IntArray, base_v: FloatArray) -> 
         rows[pairs + pair] = {voltage(slot): sign / base for slot, sign in ends}
         for slot, sign in ends:
             rows[current(slot)][pair] = -sign
-    _substitute(rows, [name(slot) for name in (current, voltage) for slot in range(factors.core, switched)])
-    return _scheduled(rows, range(2 * pairs, 2 * pairs + size - switched), fixed)
+    candidates = [name(slot) for name in (current, voltage) for slot in range(factors.core, switched)]
+    fewest = min((_substituted(rows, candidates, cost) for cost in _ROW_COSTS), key=_count_sums)
+    return _scheduled(fewest, range(2 * pairs, 2 * pairs + size - switched), fixed)
 
 
 def _entries(rows: SparseRows) -> list[list[tuple[int, complex]]]:
@@ -52,14 +54,18 @@ def _entries(rows: SparseRows) -> list[list[tuple[int, complex]]]:
     return [[(k, value) for k, value in entries[a:b] if abs(value) > _NEGLIGIBLE] for a, b in pairwise(starts)]
 
 
-def _substitute(rows: Rows, candidates: list[int]) -> None:
-    users = defaultdict(set)
+def _count_sums(rows: Rows) -> int:
+    return sum(1 + max(len(row) - 2, 0) // (TERMS - 1) for row in rows.values())
+
+
+def _substituted(rows: Rows, candidates: list[int], row_cost: int) -> Rows:
+    rows, users = {name: dict(row) for name, row in rows.items()}, defaultdict(set)
     for name, row in rows.items():
         for source in row:
             users[source].add(name)
     for name in candidates:
         row = rows[name]
-        if sum(len(row.keys() - rows[user].keys()) - 1 for user in users[name]) > len(row) + _ROW_COST:
+        if sum(len(row.keys() - rows[user].keys()) - 1 for user in users[name]) > len(row) + row_cost:
             continue
         for user in users[name]:
             other = rows[user]
@@ -69,6 +75,7 @@ def _substitute(rows: Rows, candidates: list[int]) -> None:
         for source in rows.pop(name):
             users[source].discard(name)
             users[source] |= users[name]
+    return rows
 
 
 def _scheduled(rows: Rows, block_currents: range, fixed: int) -> Sums:
@@ -94,7 +101,7 @@ def _scheduled(rows: Rows, block_currents: range, fixed: int) -> Sums:
             depth.update({current + len(block_currents): split for current in block_currents})
     order = np.argsort(depths, kind="stable")
     return Sums(
-        places=np.array(places, dtype=np.uint32).reshape(-1, 1 + TERMS)[order],
+        places=np.array(places, dtype=np.uint32).reshape(-1, 1 + TERMS)[order] * np.uint32(WIDTH),
         values=np.array(values, dtype=np.complex64).reshape(-1, TERMS)[order],
         before_block=int(np.count_nonzero(np.array(depths) <= split)),
         rows=len(place),

@@ -8,7 +8,16 @@ from typing import NamedTuple
 
 from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 from distgrid_env.compiled import piece
-from distgrid_env.powerflow.kernels.packed import fetch, imag_part, keep, pack, plus_turned, real_part
+from distgrid_env.powerflow.kernels.packed import (
+    fetch,
+    fetch_at,
+    imag_part,
+    keep,
+    keep_at,
+    pack,
+    plus_turned,
+    real_part,
+)
 from distgrid_env.powerflow.kernels.phasors import Phasor, get, put
 from distgrid_env.powerflow.kernels.switched import Switches, solve_block
 
@@ -22,7 +31,7 @@ class Sums(NamedTuple):
     those slots' voltages, and then the sums' own.
     """
 
-    places: IntArray  # (sums, 1 + TERMS): the row that each writes, and those that it reads
+    places: IntArray  # (sums, 1 + TERMS): the row that each writes, and those that it reads, times WIDTH
     values: ComplexArray  # (sums, TERMS), in single precision
     before_block: int  # how many come before the switched block is solved
     rows: int
@@ -33,10 +42,10 @@ class Sums(NamedTuple):
 def _add_up(places: IntArray, values: ComplexArray, work: FloatArray) -> None:
     for line in range(len(places)):
         at, value = places[line], values[line]
-        a, b, c, d = fetch(work, at[1]), fetch(work, at[2]), fetch(work, at[3]), fetch(work, at[4])
+        a, b, c, d = fetch_at(work, at[1]), fetch_at(work, at[2]), fetch_at(work, at[3]), fetch_at(work, at[4])
         total = a * value[0].real + b * value[1].real + c * value[2].real + d * value[3].real
         turned = a * value[0].imag + b * value[1].imag + c * value[2].imag + d * value[3].imag
-        keep(work, at[0], plus_turned(total, turned))
+        keep_at(work, at[0], plus_turned(total, turned))
 
 
 @piece

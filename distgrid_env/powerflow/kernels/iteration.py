@@ -28,6 +28,7 @@ SAMPLED_PU = 2e-3  # the controls take no sample at a larger residual
 SLACK = 2.0  # the most error in what a control reads, as a multiple of the residual, while that keeps halving
 DRIFT_PU = 1e-6  # and the most that single precision adds
 FURTHEST = 2.0  # that a first guess goes from `Pairs.start`, in multiples of its slope
+FORESEEN = 0.5  # tolerances: a row whose next residual should be less than this takes that step straight to the check
 
 
 @piece
@@ -90,8 +91,8 @@ def find_equilibrium(
     switches, history, count = scratch.switches, scratch.history, len(pairs.slots)
     for damping, accelerated in ATTEMPTS:
         running = fresh = restless = ~converged
-        resting, exact, passes, refresh = none, damping < 1, 0, pairs.sums.refresh
-        best, checked, waited = spread(1e6), spread(1e6), spread(0.0)
+        resting, closing, exact, passes, refresh = none, none, damping < 1, 0, pairs.sums.refresh
+        best, checked, waited, previous = spread(1e6), spread(1e6), spread(0.0), spread(0.0)
         products = spread(0.0), spread(0.0)
         _start(pairs, scratch, source_scale, net_kw, running, exact)
         while True:
@@ -100,10 +101,10 @@ def find_equilibrium(
                 refresh = 0
             if any_of(fresh):
                 for port in range(ports.inverter_ports[0]):
-                    store(scratch.crossings, port, where(fresh, 0.0, load(scratch.crossings, port)))
+                    store(scratch.crossings, port, load(scratch.crossings, port) * where(fresh, 0.0, 1.0))
                 if settling:
                     factor_block(switches)
-            if not checking:
+            if not checking or any_of(closing):
                 if var_points or watt_points or passes == 1:
                     set_inverters(ports, scratch, var_points, watt_points, basis)
                 draw_currents(ports, pairs, controls, scratch)
@@ -114,7 +115,7 @@ def find_equilibrium(
                 follow_changes(pairs.sums, switches, count, scratch.changes)
             learns = running & ~fresh
             residual, first, second, products = measure(history, scratch.changes[count:], learns, damping, products)
-            iterations += where(running, 1.0, 0.0)
+            iterations += where(running | closing, 1.0, 0.0)
 
             if checking:
                 stuck = ~(residual < 0.25 * checked)
@@ -137,10 +138,13 @@ def find_equilibrium(
                 running, restless, checked = running | fresh, fresh | (restless & ~still), where(fresh, 1e6, checked)
                 rounds, most_rounds = rounds + where(fresh, 1.0, 0.0), most_rounds + any_of(fresh)
             converged |= final & ~fresh
+            closing = running & learns & ~fresh & (residual * residual < (FORESEEN * tolerance) ** 2 * previous)
+            previous = spread(0.0) if exact else where(running & ~fresh, residual, 0.0)
             if any_of(running):
                 if not accelerated:
                     first = second = spread(0.0)
                 advance(history, scratch.pair_guess, pairs.base_v, running, damping, first, second)
+                running, resting = running & ~closing, resting | closing
             elif exact or checking:
                 break
         converged &= ~_collapsed(pairs, scratch.voltage)

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from distgrid_env.lanes import FUSED, LANES, WIDTH, indices, row_address
+from distgrid_env.lanes import FUSED, LANES, WIDTH, entry_address, indices, row_address
 
 Packed: TypeAlias = Any
 """In a kernel's signature. +, - and * work part by part, also with a scalar on the right."""
@@ -111,24 +111,26 @@ def either(typing_context: Any, mask: Any, x: Any, y: Any) -> Any:
     return _PACKED(mask, x, y), generate
 
 
-@intrinsic
-def fetch(typing_context: Any, array: Any, index: Any) -> Any:
-    """As `load`."""
+def _access(locate: Any) -> tuple[Any, Any]:
+    def address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(locate(context, builder, signature, args), _SINGLES.as_pointer())
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(
-            builder.bitcast(row_address(context, builder, signature, args), _SINGLES.as_pointer()), align=8
-        )
+    def read(typing_context: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(address(context, builder, signature, args), align=8)
 
-    return _PACKED(array, types.int64), generate
+        return _PACKED(array, types.int64), generate
+
+    def write(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            builder.store(args[2], address(context, builder, signature, args), align=8)
+
+        return types.void(array, types.int64, value), generate
+
+    return intrinsic(read), intrinsic(write)
 
 
-@intrinsic
-def keep(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
-    """As `store`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = row_address(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(address, _SINGLES.as_pointer()), align=8)
-
-    return types.void(array, types.int64, value), generate
+fetch, keep = _access(row_address)
+"""As `load` and `store`."""
+fetch_at, keep_at = _access(entry_address)
+"""The same by the row times WIDTH, which the processor turns into an address for nothing."""
