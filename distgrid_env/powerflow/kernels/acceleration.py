@@ -8,6 +8,7 @@ from distgrid_env.compiled import piece
 from distgrid_env.lanes import Lanes, Mask, where
 from distgrid_env.powerflow.kernels.packed import (
     Packed,
+    dots,
     either,
     fetch,
     imag_part,
@@ -44,7 +45,7 @@ def measure(
     Only a row that `learns` owes the change to its own last step. The others go on with their latest change alone.
     `products`, of the latest change with itself and with the residual, go from each call to the next.
     """
-    worst = aa = ab = ar = nothing()
+    worst = aa_ab = ar = nothing()
     # LLVM would turn `either` into masked stores, which are many times slower on some processors.
     share = where(learns, 1.0, 0.0)
     new, old = pack(share, share), pack(1.0 - share, 1.0 - share)
@@ -59,8 +60,8 @@ def measure(
         keep(history, at + TARGET_CHANGE, (step + change * damping) * new + target * old)
         keep(history, at + EARLIER_TARGET_CHANGE, target)
         worst = widest(worst, residual)
-        aa, ab, ar = aa + a * a, ab + a * before, ar + a * residual
-    square, both, along_a = _total(aa), where(learns, _total(ab), 0.0), _total(ar)
+        aa_ab, ar = aa_ab + dots(a, a, a, before), ar + a * residual
+    square, both, along_a = real_part(aa_ab), where(learns, imag_part(aa_ab), 0.0), _total(ar)
     first, second = square * _RIDGE + 1e-100, where(learns, products[0], 0.0) * _RIDGE + 1e-100
     along_b, inverse = where(learns, products[1] + both, 0.0), 1.0 / (first * second - both * both)
     largest = real_part(worst) + 0.0 * along_a  # a NaN anywhere reaches the sums

@@ -89,6 +89,24 @@ def plus_turned(typing_context: Any, total: Any, x: Any) -> Any:
     return _PACKED(total, x), generate
 
 
+def _halves(builder: Any, x: Any) -> list[Any]:
+    return [builder.shuffle_vector(x, x, indices(*places)) for places in (_FIRST, _SECOND)]
+
+
+@intrinsic
+def dots(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """`dot` of a and b as the real part, and of c and d as the imaginary. Two sums then take the registers of one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def dot(x: Any, y: Any) -> Any:
+            parts = zip(_halves(builder, x), _halves(builder, y), strict=True)
+            return builder.fadd(*(builder.fmul(*part, flags=FUSED) for part in parts), flags=FUSED)
+
+        return builder.shuffle_vector(dot(*args[:2]), dot(*args[2:]), indices(*_ALL))
+
+    return _PACKED(a, b, c, d), generate
+
+
 @intrinsic
 def widest(typing_context: Any, most: Any, x: Any) -> Any:
     """The larger of `most` and |x|^2, in both halves."""

@@ -61,5 +61,6 @@ INVERTER_FIELDS = 4
 
 # In pu: the voltage that the currents give less the guess, the last step of the guess, the last change of the residual,
 # and the last two changes of the target, which is the guess plus the damped residual.
-RESIDUAL, STEP, RESIDUAL_CHANGE, TARGET_CHANGE, EARLIER_TARGET_CHANGE = range(5)
-HISTORY = 5
+RESIDUAL, STEP, RESIDUAL_CHANGE, TARGET_CHANGE = range(4)
+EARLIER_TARGET_CHANGE = STEP  # `measure` and `advance` each read one for the last time, and write the other
+HISTORY = 4
