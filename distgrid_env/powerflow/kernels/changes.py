@@ -21,17 +21,17 @@ from distgrid_env.powerflow.kernels.packed import (
 from distgrid_env.powerflow.kernels.phasors import Phasor, get, put
 from distgrid_env.powerflow.kernels.switched import Switches, solve_block
 
-TERMS = 4
+TERMS = 3
 
 
 class Sums(NamedTuple):
-    """The two triangular solves as one list of sums, each of TERMS products, so that the processor meets no branch.
+    """The two triangular solves as one list of sums, each of a row and TERMS products, so that there is no branch.
 
     They work on rows of `Packed` changes: the pairs' currents, the pairs' voltages in pu, the switched slots' currents,
-    those slots' voltages, and then the sums' own.
+    those slots' voltages, a row of zeros, and then the sums' own.
     """
 
-    places: IntArray  # (sums, 1 + TERMS): the row that each writes, and those that it reads, times WIDTH
+    places: IntArray  # (sums, 2 + TERMS): the row that each writes, and those that it reads, times WIDTH
     values: ComplexArray  # (sums, TERMS), in single precision
     before_block: int  # how many come before the switched block is solved
     rows: int
@@ -42,9 +42,9 @@ class Sums(NamedTuple):
 def _add_up(places: IntArray, values: ComplexArray, work: FloatArray) -> None:
     for line in range(len(places)):
         at, value = places[line], values[line]
-        a, b, c, d = fetch_at(work, at[1]), fetch_at(work, at[2]), fetch_at(work, at[3]), fetch_at(work, at[4])
-        total = a * value[0].real + b * value[1].real + c * value[2].real + d * value[3].real
-        turned = a * value[0].imag + b * value[1].imag + c * value[2].imag + d * value[3].imag
+        a, b, c = fetch_at(work, at[2]), fetch_at(work, at[3]), fetch_at(work, at[4])
+        total = fetch_at(work, at[1]) + a * value[0].real + b * value[1].real + c * value[2].real
+        turned = a * value[0].imag + b * value[1].imag + c * value[2].imag
         keep_at(work, at[0], plus_turned(total, turned))
 
 
