@@ -26,7 +26,7 @@ COLLAPSED, BELOW, BAND, ABOVE = range(8, 32, 6)
 # Within a narrow band, an exponential law's two factors as series in the squared voltage less 1, highest power first.
 HAS_SERIES, SERIES, SERIES_TERMS = 32, 33, 10
 CONSTANT, POLYNOMIAL, POLYNOMIAL_WITH_CURRENT, EXPONENTIAL = range(4)
-FROM, TO, WEIGHT, FLOOR, ROOT = range(5)  # of a `shortcut`
+FROM, WEIGHT, FLOOR, ROOT = range(4)  # of a `shortcut`
 
 CROSSINGS_BEFORE_HOLD = 6
 HOLD_MARGIN_PU = 0.02
@@ -56,17 +56,16 @@ def _series(exponents: tuple[float, float], low_pu: float, high_pu: float) -> Fl
 def shortcut(law: VoltageLaw, base_v: float) -> tuple[float, ...]:
     """Most loads draw a constant power, current or impedance in their band, and that of its upper edge above it.
 
-    Between the squared volts FROM and TO, the admittance is then max(WEIGHT / volts², FLOOR) of that at 1 pu, or else
+    Above the squared volts FROM, the admittance is then max(WEIGHT / volts², FLOOR) of that at 1 pu, or else
     its ROOT, and needs none of the branches of `admittance_factors`. For other laws there are no such volts.
     """
     band, above = law.active[2:]
     simple = band == law.reactive[2] and band in (POWER, CURRENT, IMPEDANCE) and not law.exponents
-    if not simple or law.dropout_pu or jumps(law):
-        return np.inf, np.inf, 0.0, 0.0, 0.0
-    held = not any(above[1:] + law.reactive[3][1:])
-    low, high = max(law.min_pu, law.low_pu) * base_v, np.inf if held else law.max_pu * base_v
+    held = law.max_pu == np.inf or not any(above[1:] + law.reactive[3][1:])
+    if not (simple and held) or law.dropout_pu or jumps(law):
+        return np.inf, 0.0, 0.0, 0.0
     weight, floor = (0.0, 1.0) if band == IMPEDANCE else (base_v**2, law.max_pu**-2 if law.max_pu else 0.0)
-    return low**2, high**2, weight, floor, band == CURRENT
+    return (max(law.min_pu, law.low_pu) * base_v) ** 2, weight, floor, band == CURRENT
 
 
 def _kind(law: VoltageLaw) -> int:
