@@ -176,6 +176,16 @@ def entry_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @intrinsic
+def run_of(typing_context: Any, table: Any, row: Any, length: Any) -> Any:
+    """table[row] of a contiguous table whose rows have a constant `length`, so that no stride is read from memory."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return entry_address(context, builder, signature, [args[0], builder.mul(args[1], args[2])])
+
+    return types.CPointer(table.dtype)(table, types.int64, types.int64), generate
+
+
+@intrinsic
 def load(typing_context: Any, array: Any, index: Any) -> Any:
     """Row `index` of a contiguous (n, WIDTH) array."""
 

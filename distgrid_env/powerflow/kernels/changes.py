@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from distgrid_env.arrays import ComplexArray, FloatArray, IntArray
 from distgrid_env.compiled import piece
+from distgrid_env.lanes import run_of
 from distgrid_env.powerflow.kernels.packed import (
     fetch,
     fetch_at,
@@ -39,9 +40,9 @@ class Sums(NamedTuple):
 
 
 @piece
-def _add_up(places: IntArray, values: ComplexArray, work: FloatArray) -> None:
-    for line in range(len(places)):
-        at, value = places[line], values[line]
+def _add_up(sums: Sums, first: int, end: int, work: FloatArray) -> None:
+    for line in range(first, end):
+        at, value = run_of(sums.places, line, 2 + TERMS), run_of(sums.values, line, TERMS)
         a, b, c = fetch_at(work, at[2]), fetch_at(work, at[3]), fetch_at(work, at[4])
         total = fetch_at(work, at[1]) + a * value[0].real + b * value[1].real + c * value[2].real
         turned = a * value[0].imag + b * value[1].imag + c * value[2].imag
@@ -51,7 +52,7 @@ def _add_up(places: IntArray, values: ComplexArray, work: FloatArray) -> None:
 @piece
 def follow_changes(sums: Sums, switches: Switches, pairs: int, work: FloatArray) -> None:
     split, count = sums.before_block, len(switches.block.diagonal)
-    _add_up(sums.places[:split], sums.values[:split], work)
+    _add_up(sums, 0, split, work)
     for slot in range(count):
         before, change = get(switches.current, slot), fetch(work, 2 * pairs + slot)
         current = Phasor(before.real + real_part(change), before.imag + imag_part(change))
@@ -62,4 +63,4 @@ def follow_changes(sums: Sums, switches: Switches, pairs: int, work: FloatArray)
         before, after = get(switches.voltage, slot), get(switches.spare, slot)
         keep(work, 2 * pairs + count + slot, pack(after.real - before.real, after.imag - before.imag))
         put(switches.voltage, slot, after)
-    _add_up(sums.places[split:], sums.values[split:], work)
+    _add_up(sums, split, len(sums.places), work)

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from distgrid_env.lanes import FUSED, LANES, WIDTH, entry_address, indices, row_address
@@ -84,7 +85,10 @@ def plus_turned(typing_context: Any, total: Any, x: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         signs = ir.Constant(_SINGLES, [-1.0] * WIDTH + [1.0] * WIDTH)
-        return builder.fadd(args[0], builder.fmul(_swap(builder, args[1]), signs, flags=FUSED), flags=FUSED)
+        # Given apart, the product would be moved before the swap, where it cannot be fused with the sum.
+        kind = ir.FunctionType(_SINGLES, [_SINGLES] * 3)
+        fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{2 * WIDTH}f32")
+        return builder.call(fused, [_swap(builder, args[1]), signs, args[0]])
 
     return _PACKED(total, x), generate
 
