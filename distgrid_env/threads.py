@@ -1,15 +1,16 @@
-"""Share the rows of a batch between the machine's cores."""
+"""Share work between the machine's cores."""
 
 import contextlib
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
-from functools import cache, wraps
+from functools import lru_cache, wraps
 from numbers import Integral
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, Self, TypeVar
 
 from distgrid_env.errors import InputError
 
@@ -69,7 +70,8 @@ def share_rows(work: Callable[[int, int], None], rows: int, least: int, threads:
 
     `threads` is by default the limit of `using_threads`. The calling thread is one of them.
     """
-    threads = min(threads or _LIMIT.get() or 1, rows // least)
+    limit = threads or _LIMIT.get() or 1
+    threads = min(limit, rows // least)
     if threads < 2:
         work(0, rows)
         return
@@ -84,7 +86,7 @@ def share_rows(work: Callable[[int, int], None], rows: int, least: int, threads:
                 return
             work(first, min(first + size, rows))
 
-    helpers = [_pool(os.getpid()).submit(take_shares) for _ in range(threads - 1)]
+    helpers = [_helpers(limit).submit(take_shares) for _ in range(threads - 1)]
     try:
         take_shares()
     finally:
@@ -94,7 +96,39 @@ def share_rows(work: Callable[[int, int], None], rows: int, least: int, threads:
         helper.result()
 
 
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Its threads last, and so keep their working memory. A forked process has none of them, and gets its own."""
-    return ThreadPoolExecutor(_MOST_HELPERS, thread_name_prefix="distgrid")
+class Errands:
+    """Calls that a helper makes one after another, while the caller goes on. The block ends when they are done.
+
+    The helper is one of those that take shares of rows, so the two together keep the limit of `using_threads`.
+    """
+
+    _latest: Future[None] | None = None
+
+    def run(self, errand: Callable[[], None], *, here: bool = False) -> None:
+        """`here` is for an errand that would not repay a thread. An error may be that of the errand before."""
+        self._finish()
+        if here or (limit := _LIMIT.get() or 1) < 2:
+            errand()
+        else:
+            self._latest = _helpers(limit).submit(errand)
+
+    def _finish(self) -> None:
+        latest, self._latest = self._latest, None
+        if latest is not None:
+            latest.result()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._finish()
+
+
+def _helpers(threads: int) -> ThreadPoolExecutor:
+    return _pool(os.getpid(), threading.get_ident(), min(threads - 1, _MOST_HELPERS))
+
+
+@lru_cache(maxsize=64)
+def _pool(process: int, caller: int, size: int) -> ThreadPoolExecutor:
+    """Its threads last, and so keep their working memory. Each caller has its own, and so has a forked process."""
+    return ThreadPoolExecutor(size, thread_name_prefix="distgrid")

@@ -12,8 +12,11 @@ from distgrid_env.devices.base import State
 from distgrid_env.limits.counter import worst_excess
 from distgrid_env.limits.kinds import KINDS
 from distgrid_env.powerflow.tables import CONVERGED, CURTAILED_KW, LOSSES_KW, Columns
+from distgrid_env.threads import share_rows
 
 FAILED_REWARD = -10.0
+READINGS_FOR_A_THREAD = 250_000
+"""Judging or counting fewer does not repay waking one."""
 
 SCORES = (
     "cost", *(f"cost_{kind}" for kind in KINDS), "voltage_excess_pu",
@@ -67,8 +70,23 @@ class Rules(NamedTuple):
         return cls(limited.lower, limited.upper, limited.runs, terms, -1 / case.objective_scale, *penalties)
 
 
+def score(fields: tuple[Any, ...], readings: FloatArray, weights: FloatArray, switches: FloatArray) -> FloatArray:
+    """`Outcome.scores`, for as many rows as `switches` has. `weights` has as many, or one."""
+    scores = np.empty((len(switches), REWARD + 1))
+    if readings.size < 2 * READINGS_FOR_A_THREAD:  # a single step would notice the cost of sharing
+        _score(fields, readings, weights, switches, scores)
+        return scores
+
+    def score_share(first: int, end: int) -> None:
+        rows = slice(first, end)
+        _score(fields, readings[rows], weights[rows] if len(weights) > 1 else weights, switches[rows], scores[rows])
+
+    share_rows(score_share, len(scores), -(-READINGS_FOR_A_THREAD // readings.shape[1]))
+    return scores
+
+
 @kernel
-def score(
+def _score(
     fields: tuple[Any, ...], readings: FloatArray, weights: FloatArray, switches: FloatArray, scores: FloatArray
 ) -> None:
     """Fill each row of `scores`. A failed solve, which is NaN, breaks every kind of limit.

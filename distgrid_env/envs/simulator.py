@@ -114,8 +114,7 @@ class Simulator:
         if self._has_devices:
             switches = np.rint(np.abs(switch_settings(self.devices) - switch_settings(before)).sum(axis=1))
         weights = self.case.objective.weights((self.day, self.day_step)) if self._weights is None else self._weights
-        scores = np.empty((self.copies, REWARD + 1))
-        score(self._rules, flow.readings, weights, switches, scores)
+        scores = score(self._rules, flow.readings, weights, switches)
         if self._prices is not None:
             self._apply_prices(self._prices, flow, before, scores)
         return flow, Outcome(self.day, self.day_step, flow.readings[: self.copies], scores, self.devices)

@@ -1,12 +1,13 @@
 """Run a policy through every day of a split."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distgrid_env.case.loading import CaseLike, load_case
-from distgrid_env.envs.outcome import Outcome
+from distgrid_env.envs.outcome import READINGS_FOR_A_THREAD, Outcome
 from distgrid_env.errors import InputError
 from distgrid_env.evaluation.actors import Actor
 from distgrid_env.evaluation.agents import as_agent
@@ -16,7 +17,7 @@ from distgrid_env.evaluation.replay import Replay
 from distgrid_env.evaluation.statistics import Statistics
 from distgrid_env.inverters.controls import Control
 from distgrid_env.progress import Progress, silent
-from distgrid_env.threads import threaded
+from distgrid_env.threads import Errands, threaded
 
 
 @threaded
@@ -49,7 +50,8 @@ def evaluate(
             By default the policy's own `batched`, else True for a Stable-Baselines3 model alone.
         confidence: of the bounds.
         seed: of the noise, if the case has any. Every policy meets the same noise on the same day.
-        threads: the most that the power flows may use. By default every core. The results do not depend on it.
+        threads: the most that the power flows and the counting may use. By default every core. The results do not
+            depend on it.
         progress: called with the fraction done and a note.
     """
     if not 0 < confidence < 1:
@@ -58,15 +60,17 @@ def evaluate(
     days = case.days_of(split)
     agent = as_agent(policy, control=control, observation=observation, wrappers=wrappers, batched=batched)
     actor = Actor(agent, case)
-    recorder, steps = Recorder(actor.case), 0
+    recorder, errands, steps = Recorder(actor.case), Errands(), 0
 
     def record(outcome: Outcome) -> None:
         nonlocal steps
-        recorder.add(outcome)
+        exposed = bool(actor.wrappers) or actor.sees == "simulator"  # to a user's code, which may change it
+        errands.run(partial(recorder.add, outcome), here=exposed or outcome.readings.size < READINGS_FOR_A_THREAD)
         steps += len(outcome.day)
         progress(steps / case.days.steps / len(days), f"{split} days")
 
-    play(actor, split, seed, record)
+    with errands:
+        play(actor, split, seed, record)
     unseen = split != "train" and not np.isin(case.days.dates[days], actor.seen_days).any()
     infeasible_steps = getattr(agent.policy, "infeasible_steps", 0)
     replay = Replay(agent, actor.case, split, seed, recorder.day_sums)
