@@ -125,7 +125,10 @@ class Case:
 
     def only(self, *splits: str) -> "Case":
         """The same case with its other splits hidden. Methods are fitted to `only("train")`."""
-        return replace(self, splits={name: self.days_of(name) for name in splits}, kept_aside=self.set_aside)
+        part = replace(self, splits={name: self.days_of(name) for name in splits}, kept_aside=self.set_aside)
+        if "grid" in vars(self):  # which takes a second to build on a large feeder
+            vars(part)["grid"] = self.grid
+        return part
 
     def aiming_at(self, targets: Mapping[str, float]) -> "Case":
         """With other budgets for a method to aim at, and the same customers set aside."""
