@@ -13,6 +13,7 @@ from policies.base import Policy
 from policies.certificate import verdict
 from training.certification import standing
 from training.fit import options_for, train
+from training.last_count import LastCount
 
 REFERENCE_METHOD = "oracle"
 """It knows what no real controller can, so it is never certified or named the best."""
@@ -69,18 +70,19 @@ def run_method(
     """Train a method, and evaluate it on `splits`: by default, all that have days."""
     trial = Trial(method, tuple(splits or splits_of(case)))
     certify = certify and method != REFERENCE_METHOD
-    start = time.perf_counter()
+    start, counted = time.perf_counter(), LastCount()
     try:
         certify = certify and not getattr(options_for(method, case, options), "is_reference", False)
-        policy = train(method, case, certify=certify, options=options, seed=seed, progress=portion(progress, 0, 2))
+        with counted.listening():
+            policy = train(method, case, certify=certify, options=options, seed=seed, progress=portion(progress, 0, 2))
     except Exception as error:
         trial = _stopped(replace(trial, train_seconds=time.perf_counter() - start), error)
         if not isinstance(error, InfeasibleError) or error.policy is None:
             return trial
-        closest = _evaluated(replace(trial, policy=error.policy), case, seed, portion(progress, 1, 2))
+        closest = _evaluated(replace(trial, policy=error.policy), case, seed, portion(progress, 1, 2), counted)
         return replace(closest, message=trial.message) if closest.statistics else trial
     trial = replace(trial, policy=policy, train_seconds=time.perf_counter() - start)
-    return _evaluated(trial, case, seed, portion(progress, 1, 2))
+    return _evaluated(trial, case, seed, portion(progress, 1, 2), counted)
 
 
 def run_policy(
@@ -104,12 +106,13 @@ def run_policy(
     return _evaluated(trial, case, seed, progress)
 
 
-def _evaluated(trial: Trial, case: Case, seed: int, progress: Progress) -> Trial:
+def _evaluated(trial: Trial, case: Case, seed: int, progress: Progress, counted: LastCount | None = None) -> Trial:
     policy, statistics = trial.policy, {}
     try:
         for index, split in enumerate(trial.splits):
             part = portion(progress, index, len(trial.splits))
-            statistics[split] = evaluate(policy, case, split=split, seed=seed, progress=part)
+            known = counted and counted.of(policy, case, split, seed)
+            statistics[split] = known or evaluate(policy, case, split=split, seed=seed, progress=part)
         case = statistics[split].case  # under the observation settings that an agent brought
         trial = replace(trial, sees=_sight_of(policy, case))
         verdicts = {split: verdict(policy, stats) for split, stats in statistics.items()}

@@ -51,10 +51,14 @@ _known_cases: WeakKeyDictionary[Case, dict[str, Part]] = WeakKeyDictionary()
 
 
 def fingerprint(policy: Any, case: Case) -> dict[str, Part]:
-    parts: dict[str, Part] = {"policy": digest([policy.control, _stated(policy, skip=_RECORDS)])}
+    parts: dict[str, Part] = {"policy": parameters_digest(policy)}
     if policy.control == "as-is":  # whose parameters are in the feeder's files
         parts["policy"] = digest([parts["policy"], _own_pv(case)])
     return parts | case_fingerprint(case)
+
+
+def parameters_digest(policy: Any) -> str:
+    return digest([policy.control, _stated(policy, skip=_RECORDS)])
 
 
 def case_fingerprint(case: Case) -> dict[str, Part]:

@@ -31,6 +31,7 @@ from distgrid_env.schema import Section
 from policies.base import Policy
 from training.gradient.chance_constraints import SMALLEST_RATE, ChanceConstraints
 from training.gradient.layer import FeederOutput
+from training.last_count import offer_count
 
 ROUNDS = 24  # of equal numbers of steps; a round's mean iterate is a candidate
 EXTRA_ROUNDS = 12  # at tighter targets, while no candidate has kept the budgets
@@ -194,6 +195,7 @@ def train_controller(
                 break
     assert best is not None
     best.policy.details |= _details(best, history)
+    offer_count(best.statistics)
     if not best.kept:
         raise InfeasibleError(f"{_shortfall(case, best)} {controller.remedy}", policy=best.policy)
     progress(1.0, "the budgets are kept")

@@ -14,6 +14,7 @@ from distgrid_env.progress import Progress
 from distgrid_env.scenarios.days import Conditions
 from distgrid_env.schema import Section
 from policies.setpoints import SetpointPolicy
+from training.last_count import offer_count
 from training.methods.ccopf.problem import ChanceProblem, ChanceSolution
 
 _SAMPLED_VALUES = 4_000_000  # steps times nodes, by default
@@ -95,6 +96,7 @@ def _fit(problem: ChanceProblem, iterate: Iteration, verify: bool, progress: Pro
         if not verify:
             return policy
         statistics = evaluate(policy, case, split="train")
+        offer_count(statistics)
         rates = {kind: statistics.rate(kind) for kind in budgets}
         if statistics.within_budget:
             policy.details |= {"training_rates": rates, "verifications": attempt + 1}
