@@ -19,6 +19,7 @@ import training
 from distgrid_env.case.case import Case, build_case
 from distgrid_env.case.settings import CaseSettings
 from distgrid_env.errors import DistgridWarning, InfeasibleError
+from distgrid_env.threads import using_threads
 from policies.opf.sequential import SequentialOpf
 from training.methods.ccopf.opf import AcOpf
 from training.methods.ccopf.problem import mean_scenario
@@ -94,5 +95,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
+    with threadpool_limits(1), using_threads(1):
         main()

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 import distgrid_env as dg
 from distgrid_env.arrays import FloatArray
 from distgrid_env.envs.simulator import Simulator
+from distgrid_env.threads import using_threads
 from training import train
 
 TIMED_DAYS = 8
@@ -83,6 +84,6 @@ def print_errors(case: dg.Case) -> None:
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
+    with threadpool_limits(1), using_threads(1):
         print_times(dg.load_case("ieee123"))
         print_errors(dg.load_case("ieee123"))

@@ -15,12 +15,14 @@ from pathlib import Path
 import numpy as np
 import torch
 from scipy.optimize import differential_evolution
+from threadpoolctl import threadpool_limits
 from voltvar import own_case
 
 import distgrid_env as dg
 import training
 from distgrid_env.case.case import Case
 from distgrid_env.inverters.grid_codes import Q4, V3, V4, WATT_V1, WATT_V2
+from distgrid_env.threads import using_threads
 from policies import Policy, VoltVarWattPolicy
 from training.methods.voltvar.stability import pace_of, trial_of
 
@@ -138,4 +140,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1), using_threads(1):
+        main()

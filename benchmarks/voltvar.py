@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 import distgrid_env as dg
 import training
@@ -22,6 +23,7 @@ from distgrid_env.case.settings import CaseSettings
 from distgrid_env.errors import InfeasibleError
 from distgrid_env.inverters.curves import CATEGORY_CURVES
 from distgrid_env.scenarios.days import Conditions
+from distgrid_env.threads import using_threads
 
 
 def passes(layer: training.FeederLayer, conditions: Conditions, curves: np.ndarray) -> tuple[float, float]:
@@ -89,4 +91,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1), using_threads(1):
+        main()
